@@ -1,0 +1,1 @@
+"""The mathematics and the study model. No I/O, Prefect or TenSEAL."""

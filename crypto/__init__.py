@@ -1,0 +1,1 @@
+"""The secure sum and signed messages. No I/O, and no knowledge of imputation."""

@@ -1,0 +1,1 @@
+"""Users' tables, the exchange and a party's private state."""

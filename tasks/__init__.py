@@ -1,0 +1,1 @@
+"""What a site and the coordinator do in a run."""
