@@ -1,0 +1,175 @@
+"""The first three rounds: counts, means and spreads, and the guards that follow from the counts.
+
+Counts come alone and first, so that not even a sum is sent for a column that few patients have.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .encoding import Encoding, Profile
+from .schema import Cells, Column, Floats, Record, Schema
+from .summary import Part, Steps, Summary, scalar
+
+MAX_DECIMALS = 15
+# A sum of powers of this reveals its largest exponent, as there are fewer sites than this.
+VOTE_BASE = 1024
+NOTHING = np.empty(0)
+
+
+class Action(Record):
+    """Something that a guard did. It never names a level: a rare one would point to its patients."""
+
+    column: str | None
+    action: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Census:
+    encoding: Encoding
+    actions: list[Action]
+    notices: list[str]
+
+
+def take_census(cells: Cells, schema: Schema, min_count: int) -> Steps[Census]:
+    columns = schema.columns
+    seen = [values[np.flatnonzero(values == values)] for values in cells.values]
+    tallies = [_tally(column, values) for column, values in zip(columns, seen, strict=True)]
+    labels = [label for column in columns for label in _tally_labels(column)]
+    totals = yield Summary(
+        "counts",
+        {
+            "rows": scalar(len(cells)),
+            "groups": scalar(len(cells.labels)),
+            "cells": Part(np.concatenate(tallies), labels),
+        },
+    )
+    rows, groups = int(totals["rows"]), int(totals["groups"])
+    counts = np.split(totals["cells"], np.cumsum([len(tally) for tally in tallies])[:-1])
+
+    shareable = [j for j, column in enumerate(columns) if column.numeric and _shareable(counts[j], min_count)]
+    measured = yield from _measure(
+        [columns[j].name for j in shareable], [seen[j] for j in shareable], [counts[j][0] for j in shareable]
+    )
+    numeric_profiles = dict(zip(shareable, measured, strict=True))
+
+    profiles, actions, notices = [], [], []
+    for j, column in enumerate(columns):
+        if column.numeric:
+            profile = numeric_profiles.get(j) or _withheld(counts[j], seen[j], min_count)
+            usable = profile.observed if j in numeric_profiles else 0
+        else:
+            profile = _categorical(counts[j], seen[j], min_count)
+            usable = int(counts[j][list(profile.levels)].sum())
+        held = len(profile.centre) > 0 and 0 < rows - usable < min_count
+        profiles.append(profile.model_copy(update={"held": held}))
+        actions += _explain(column, counts[j], usable, held, min_count)
+        if not profile.observed:
+            notices.append(f"{column.name!r} is empty at every site, and stays empty.")
+    return Census(Encoding(table=schema, profiles=tuple(profiles), rows=rows, groups=groups), actions, notices)
+
+
+def _tally(column: Column, seen: Floats) -> Floats:
+    if column.numeric:
+        return np.array([len(seen), np.count_nonzero(seen != 0)], dtype=float)
+    return np.bincount(seen.astype(np.intp), minlength=column.width).astype(float)
+
+
+def _tally_labels(column: Column) -> list[str]:
+    if column.numeric:
+        return [column.name, f"{column.name} (not zero)"]
+    return [f"{column.name}={level}" for level in column.levels]
+
+
+def _shareable(counts: Floats, min_count: int) -> bool:
+    """A column that is zero for nearly everyone singles patients out just as a rare level does."""
+    observed, nonzero = counts
+    return bool(observed >= max(min_count, 1) and not 0 < nonzero < min_count)
+
+
+def _measure(names: list[str], seen: list[Floats], counts: list[float]) -> Steps[list[Profile]]:
+    if not names:
+        return []
+    totals = yield Summary(
+        "means",
+        {
+            "sum": Part(np.array([values.sum() for values in seen]), names),
+            "has a negative value": Part(np.array([float(each.min(initial=0) < 0) for each in seen]), names),
+            "vote on decimals": Part(np.array([float(VOTE_BASE ** _decimals(each)) for each in seen]), names),
+        },
+        wide=True,
+    )
+    means = totals["sum"] / counts
+    # Deviations, not raw squares: a small spread around 1e12 would otherwise cancel to nothing.
+    deviations = (values - mean for values, mean in zip(seen, means, strict=True))
+    moments = np.array([(each.sum(), each @ each) for each in deviations])
+    spreads = yield Summary(
+        "spreads",
+        {"sum of deviations": Part(moments[:, 0], names), "sum of their squares": Part(moments[:, 1], names)},
+        wide=True,
+    )
+    drifts, squares = spreads["sum of deviations"] / counts, spreads["sum of their squares"] / counts
+    profiles = []
+    for j, count in enumerate(counts):
+        mean, variance = means[j] + drifts[j], squares[j] - drifts[j] ** 2
+        constant = variance <= 1e-9 * squares[j]
+        decimals = (int(totals["vote on decimals"][j]).bit_length() - 1) // int(math.log2(VOTE_BASE))
+        profiles.append(
+            Profile(
+                observed=int(count),
+                centre=NOTHING if constant else np.array([mean]),
+                scale=NOTHING if constant else np.sqrt([variance]),
+                fallback=mean if constant else None,
+                decimals=decimals if decimals <= MAX_DECIMALS else None,
+                signed=bool(totals["has a negative value"][j]),
+            )
+        )
+    return profiles
+
+
+def _decimals(values: Floats) -> int:
+    """The fewest decimals that hold every value; one more than MAX_DECIMALS if none do."""
+    if len(values) > 64:
+        start = _decimals(values[:64])
+    else:
+        start = 0
+    for decimals in range(start, MAX_DECIMALS + 1):
+        values = values[np.round(values, decimals) != values]
+        if not len(values):
+            return decimals
+    return MAX_DECIMALS + 1
+
+
+def _withheld(counts: Floats, seen: Floats, min_count: int) -> Profile:
+    """A numeric column whose sum is not shared. A site has only its own values to go by."""
+    if counts[0] >= 2 * min_count > 0:
+        fallback: float | None = 0.0
+    else:
+        fallback = float(np.quantile(seen, 0.5, method="lower")) if len(seen) else None
+    return Profile(observed=int(counts[0]), centre=NOTHING, scale=NOTHING, fallback=fallback)
+
+
+def _categorical(counts: Floats, seen: Floats, min_count: int) -> Profile:
+    observed, kept = int(counts.sum()), np.flatnonzero(counts >= max(min_count, 1))
+    levels = tuple(kept.tolist())
+    if len(kept) > 1:
+        shares = counts[kept] / counts[kept].sum()
+        return Profile(observed=observed, centre=shares, scale=np.sqrt(shares), levels=levels)
+    own_mode = float(np.bincount(seen.astype(np.intp)).argmax()) if len(seen) else None
+    fallback = float(kept[0]) if len(kept) else own_mode
+    return Profile(observed=observed, centre=NOTHING, scale=NOTHING, levels=levels, fallback=fallback)
+
+
+def _explain(column: Column, counts: Floats, usable: int, held: bool, min_count: int) -> list[Action]:
+    few = f"fewer than {min_count}"
+    reasons = {}
+    if not usable and counts.any():
+        what = "observed or non-zero values" if column.numeric else "patients in every level"
+        reasons["left out"] = f"It has {few} {what}, so it is filled at each site without the model."
+    elif not column.numeric and usable < counts.sum():
+        reasons["rare levels left out"] = f"Levels with {few} patients count as gaps in the fit, and are kept."
+    if held:
+        reasons["gaps held"] = f"It has {few} gaps, so they stay still in the fit and are filled afterwards."
+    return [Action(column=column.name, action=action, reason=reason) for action, reason in reasons.items()]

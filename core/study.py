@@ -1,0 +1,99 @@
+"""What the parties agree on before a run."""
+
+import hashlib
+import json
+import re
+import unicodedata
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from .schema import Record, Schema
+
+MAX_SITES = 500
+COORDINATOR = "coordinator"
+AUTO: Literal["auto"] = "auto"
+
+
+def _checked_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
+        raise ValueError("use up to 64 letters, digits, '-' and '_', starting with a letter or digit")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_checked_name)]
+PublicKey = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
+Rank = Annotated[int, Field(ge=0)] | Literal["auto"]
+
+
+def site_names(labels: list[str]) -> list[str]:
+    """Distinct names, safe in paths, that stay close to the given labels."""
+    taken, names = {COORDINATOR}, []
+    for label in labels:
+        plain = unicodedata.normalize("NFKD", label).encode("ascii", "ignore").decode()
+        stem = name = re.sub(r"[^A-Za-z0-9_-]+", "-", plain).strip("-_")[:56] or "site"
+        copies = 1
+        while name.lower() in taken:
+            copies += 1
+            name = f"{stem}-{copies}"
+        taken.add(name.lower())
+        names.append(name)
+    return names
+
+
+class Settings(Record):
+    method: Literal["svd", "gaussian", "auto"] = "svd"
+    solver: Literal["power", "gram"] = "power"
+    between: Rank = 2
+    within: Rank = 2
+    scale: bool = True
+    regularize: bool = True
+    tol: float = Field(1e-8, gt=0, allow_inf_nan=False)
+    max_iter: int = Field(1000, ge=1)
+    seed: int | None = Field(None, ge=0)
+    raw: bool = False
+    draws: int = Field(0, ge=0, le=1000)
+    evaluate: bool = False
+
+
+class Guards(Record):
+    min_count: int = Field(5, ge=0)
+    """0 turns every guard off but the cap on rounds."""
+    min_rows: int = Field(20, ge=0)
+    max_rounds: int = Field(2000, ge=1)
+
+
+class Member(Record):
+    name: Name
+    key: PublicKey
+
+
+class Study(Record):
+    format: Literal[1]
+    name: Name
+    exchange: str = Field(min_length=1)
+    timeout: float = Field(3600, gt=0, allow_inf_nan=False)
+    """Seconds for which a party may keep a step waiting."""
+    coordinator: PublicKey
+    sites: tuple[Member, ...] = Field(min_length=1, max_length=MAX_SITES)
+    table: Schema
+    model: Settings = Settings()
+    guards: Guards = Guards()
+
+    @model_validator(mode="after")
+    def _parties_are_distinct(self) -> Self:
+        names = {COORDINATOR, *(site.name.lower() for site in self.sites)}
+        keys = {self.coordinator, *(site.key for site in self.sites)}
+        if min(len(names), len(keys)) <= len(self.sites):
+            raise ValueError(f"each party needs a name and a key of its own, and no site is {COORDINATOR!r}")
+        return self
+
+    @property
+    def roster(self) -> dict[str, str]:
+        return {site.name: site.key for site in self.sites}
+
+    @property
+    def digest(self) -> str:
+        """Defaults are left out, so that a release with a new setting keeps old approvals valid."""
+        content = self.model_dump(mode="json", exclude_defaults=True)
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

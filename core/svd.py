@@ -1,0 +1,145 @@
+"""Iterative multilevel PCA, MCA and FAMD, at one round an iteration. See docs/methods.md."""
+
+import numpy as np
+
+from .anderson import LaggedAnderson
+from .encoding import Table
+from .schema import Floats
+from .solvers import Gram, Power, Solver
+from .study import Settings
+from .summary import Part, Steps, Summary, Totals, scalar
+from .svd_fit import Components, SvdFit, reconstruct
+
+TINY = 1e-12
+
+
+class SvdFitter:
+    """Overwrites the gaps of its table as it goes.
+
+    What it iterates on is the low-rank state (scores, loadings, group offsets) from which the gaps
+    are filled, which is far smaller than the gaps themselves.
+    """
+
+    def __init__(self, table: Table, settings: Settings, between: int, within: int) -> None:
+        self._table, self._settings = table, settings
+        self._ranks = {"between": between, "within": within}
+        encoding = table.encoding
+        self._dimensions = {
+            "between": min(encoding.groups, encoding.width),
+            "within": min(encoding.rows - 1, encoding.width),
+        }
+        weights = self._weights(np.zeros(encoding.width), np.ones(encoding.width))
+        self._solvers: dict[str, Solver] = {
+            level: Gram(rank)
+            if settings.solver == "gram"
+            else Power(rank, self._dimensions[level], weights, encoding.labels, settings.seed or 0)
+            for level, rank in self._ranks.items()
+            if rank
+        }
+        self._fills = [np.zeros((each.span.stop - each.span.start, len(each.gaps))) for each in table.variables]
+        self._frame: Floats | None = None
+        self._means = np.empty((encoding.width, len(table.labels)))
+        self._accelerator = LaggedAnderson()
+        self._progress: dict[str, Part] = {}
+        self.changes: list[float] = []
+        self._fit: SvdFit | None = None
+
+    def step(self) -> Steps[None]:
+        """One iteration; the first takes a few more rounds if the power solver has to warm up."""
+        if self._fit is not None:
+            self._impute(self._fit)
+        table, rows = self._table, self._table.encoding.rows
+        self._means = table.group_sums(table.matrix) / table.sizes
+        parts = {
+            "mean": self._means @ table.sizes / rows,
+            "mean square": np.vecdot(table.matrix, table.matrix) / rows,
+            "mean square of group means": self._means**2 @ table.sizes / rows,
+        }
+        moments = {name: Part(values, table.encoding.labels) for name, values in parts.items()}
+        while True:
+            products = {level: self._scatter(level, solver.probe) for level, solver in self._solvers.items()}
+            kind = "warm-up" if self._fit is None else "svd iteration"
+            latest = self.changes[-1] if self.changes else None
+            totals = yield Summary(kind, moments | products | self._progress, change=latest)
+            fit = self._solve(totals)
+            if all(solver.warm for solver in self._solvers.values()):
+                break
+        self._fit = fit
+        if self._progress:
+            self._accelerator.learn(totals["inner products of residuals"])
+            self.changes.append(max(float(totals["change"]), self._accelerator.residual / table.encoding.width))
+
+    def result(self) -> SvdFit:
+        assert self._fit is not None
+        return self._fit
+
+    def _scatter(self, level: str, probe: Floats | None) -> Part:
+        table, means = self._table, self._means
+        product = (means * table.sizes) @ (means.T if probe is None else means.T @ probe)
+        if level == "within":
+            matrix = table.matrix
+            product = (matrix @ matrix.T if probe is None else matrix @ (probe.T @ matrix).T) - product
+        return Part(product / table.encoding.rows, table.encoding.labels, symmetric=probe is None)
+
+    def _weights(self, mean: Floats, variance: Floats) -> Floats:
+        """From the fixed standardised units to the method's: 1/sd for numbers, 1/√share for levels."""
+        encoding = self._table.encoding
+        # A share relative to the observed one. Only a diverging fit takes it near zero.
+        share = np.maximum(1 + mean / np.where(encoding.numeric, 1, encoding.scale), 1e-3)
+        if self._settings.scale:
+            return np.asarray(np.where(encoding.numeric, np.maximum(variance, TINY), share) ** -0.5)
+        units = np.where(encoding.numeric, encoding.scale, 1)
+        return np.asarray(np.where(encoding.numeric, units, share**-0.5) / np.sqrt(np.mean(units**2)))
+
+    def _solve(self, totals: Totals) -> SvdFit:
+        mean = totals["mean"]
+        variance = totals["mean square"] - mean**2
+        variances = {"between": totals["mean square of group means"] - mean**2}
+        variances["within"] = variance - variances["between"]
+        weights = self._weights(mean, variance)
+        levels = {}
+        for level, rank in self._ranks.items():
+            trace = max(float(weights**2 @ variances[level]), TINY)
+            values, vectors = np.empty(0), np.empty((len(mean), 0))
+            if solver := self._solvers.get(level):
+                total = totals[level]
+                if level == "between":
+                    total = total - np.outer(mean, mean if solver.probe is None else mean @ solver.probe)
+                values, vectors = solver.solve(total, weights, trace)
+            spare = self._dimensions[level] - rank
+            noise = max(trace - values.sum(), 0) / spare if spare and self._settings.regularize else 0
+            # A component of no variance has an arbitrary direction, and must contribute nothing.
+            shrinkage = np.maximum(1 - max(noise, TINY) / np.maximum(values, TINY), 0)
+            levels[level] = Components(loadings=vectors, variances=values, shrinkage=shrinkage, total=trace)
+        groups = dict(zip(self._table.labels, self._means.T, strict=True))
+        return SvdFit(mean=mean, weights=weights, between=levels["between"], within=levels["within"], groups=groups)
+
+    def _impute(self, fit: SvdFit) -> None:
+        table, rows = self._table, self._table.encoding.rows
+        # Turn the loadings to face the last ones, so that successive states can be combined.
+        loadings = fit.within.loadings
+        left, _, right = np.linalg.svd(loadings.T @ (loadings if self._frame is None else self._frame))
+        turn = left @ right
+        self._frame = loadings @ turn
+        reader = fit.reader(fit.within) @ turn
+        scores = reader.T @ table.matrix - table.by_row(reader.T @ self._means)
+
+        # Each piece is weighted so that the state's norm is about that of the table that it gives.
+        pieces = [scores, fit.writer(fit.within) @ turn, fit.offsets(self._means)]
+        units = [np.sqrt(count / rows) for count in (1, len(table), table.sizes)]
+        image = np.concatenate([(piece * unit).ravel() for piece, unit in zip(pieces, units, strict=True)])
+        state, products = self._accelerator.advance(image)
+        parts = np.split(state, np.cumsum([piece.size for piece in pieces]))
+        scores, writer, offsets = (parts[i].reshape(pieces[i].shape) / units[i] for i in range(3))
+
+        fills = reconstruct(table, offsets, writer, scores)
+        change = 0.0
+        for each, old, new in zip(table.variables, self._fills, fills, strict=True):
+            old -= new
+            change += fit.weights[each.span] ** 2 @ np.vecdot(old, old)
+        table.write(fills)
+        self._fills = fills
+        self._progress = {
+            "change": scalar(change / rows / table.encoding.width),
+            "inner products of residuals": Part(products),
+        }
