@@ -50,7 +50,9 @@ def complete(frame: pd.DataFrame, schema: Schema, values: list[Floats]) -> pd.Da
     """A new frame with the gaps filled. A dtype changes only if it cannot hold what was imputed."""
     filled = {fill.place: fill for fill in fills(frame, schema, values)}
     columns = {
-        place: _filled(series, filled[place]) if place in filled else series.reset_index(drop=True).copy()
+        place: filled_column(series, filled[place])
+        if place in filled
+        else series.reset_index(drop=True).copy()
         for place, (_, series) in enumerate(frame.items())
     }
     completed = pd.DataFrame(columns, copy=False)
@@ -92,7 +94,8 @@ def _read(frame: pd.DataFrame, schema: Schema) -> Iterator[tuple[int, int, Float
             yield position, place, observed, np.flatnonzero(empty)
 
 
-def _filled(series: pd.Series, fill: Fill) -> pd.Series:
+def filled_column(series: pd.Series, fill: Fill) -> pd.Series:
+    """The column with its gaps filled, indexed by position."""
     if fill.column.numeric and series.dtype == np.float64:
         numbers = series.to_numpy(copy=True)
         numbers[fill.rows] = fill.values

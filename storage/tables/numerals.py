@@ -1,112 +1,99 @@
 """Decimal commas and thousands separators, which the rest of the package never sees."""
 
-import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ...core.cells import cell_error
-from ...core.columns import Distinct
-from ...core.schema import Floats
-from ...core.spelling import MISSING, spell, to_number
+from ...core.errors import InputError
+from ...core.schema import Flags
+from ...core.spelling import MISSING
 from .layout import Layout
 from .plain import Texts
 
-
-def _numeral(mark: str, separators: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?P<by>[{separators}])\d{{3}}((?P=by)\d{{3}})*"
-    return re.compile(rf"[-+−]?(({grouped}|\d+)([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?")
-
-
-_NUMERALS = {".": _numeral(".", ", '’"), ",": _numeral(",", ". '’")}
-_TO_POINT = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+_SPACERS = " \xa0\u2009\u202f'’"
+_OTHER = {".": ",", ",": "."}
 # These lose something as floats: leading zeros, or digits.
-_CODE = re.compile(r"\n\s*(0\d|\d{16}\d*\s*\n)")
-_UNUSUAL = re.compile(r"[,'’]|\d\s\d|\.\d{3}\.")
+_CODE = r"^(0\d|\d{16,}$)"
+
+
+def _numeral(mark: str) -> str:
+    grouped = "|".join(rf"[1-9]\d{{0,2}}([{by}]\d{{3}})+" for by in (_OTHER[mark], _SPACERS))
+    return rf"^[-+−]?(({grouped}|\d+)([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"
 
 
 @dataclass(frozen=True)
 class _Survey:
-    distinct: Distinct
-    numbers: Floats
-    """Of the distinct values, as Python reads them."""
-    local: bool
-    """Whether it holds numbers, and may have commas or separators in them."""
-    marks: set[str]
-    """The decimal marks that its numbers prove."""
-    doubt: int | None
-    """A distinct value, such as 1,234, that reads both ways."""
+    texts: pa.Array
+    gaps: Flags
+    fits: dict[str, Flags]
+    """For each decimal mark, the cells that are numbers with it. None are, in a column of text."""
+    proven: set[str]
+    """The marks without which some cell would not be a number."""
+
+    @classmethod
+    def of(cls, cells: Texts, native: Flags) -> Self:
+        texts = pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
+        gaps = _flags(pc.is_in(pc.utf8_lower(texts), pa.array(MISSING, pa.large_string())))
+        fits = {mark: _flags(pc.match_substring_regex(texts, _numeral(mark))) for mark in _OTHER}
+        numeric = 2 * (fits["."] | fits[","]).sum() >= (~gaps).sum()
+        fits = {".": fits["."] & numeric, ",": fits[","] & numeric & ~native}
+        proven = {mark for mark, other in _OTHER.items() if (fits[mark] & ~fits[other] & ~native).any()}
+        return cls(texts, gaps, fits, proven)
+
+    def doubtful(self, marks: str) -> Flags:
+        """The cells, such as 1,234, that have one of these marks and read both ways."""
+        flags = self.fits["."] & self.fits[","]
+        return flags & _flags(pc.match_substring_regex(self.texts, f"[{marks}]"))
 
 
-def read_numerals(layout: Layout, decimal: str | None, usual: str) -> tuple[pd.DataFrame, list[str]]:
-    """The table with its numbers in Python's spelling, and each column's decimal mark.
+def read_numerals(
+    layout: Layout, decimal: str | None, usual: str, native: Flags | None = None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table with points as decimal marks, and each column's own mark. Clean numbers become floats.
 
-    `usual` is the mark that goes with the file's separator. Clean numeric columns become floats.
+    `usual` is the mark that goes with the file's separator. `native` cells were stored as numbers.
     """
-    surveys = [_survey(cells) for cells in layout.cells.T]
-    proven = set().union(*(survey.marks for survey in surveys))
+    native = np.zeros(layout.cells.shape, dtype=bool, order="F") if native is None else native
+    surveys = list(map(_Survey.of, layout.cells.T, native.T))
+    in_file = {mark for survey in surveys for mark in survey.proven}
     columns, marks = {}, []
     for place, survey in enumerate(surveys):
-        evidence = {decimal} if decimal else survey.marks or proven
-        mark = next(iter(evidence)) if len(evidence) == 1 else usual
-        if len(evidence) != 1 and survey.doubt is not None:
-            _check_doubt(layout, place, survey, certain=usual if not survey.marks else "")
-        columns[place] = _column(survey, mark)
-        marks.append(mark)
+        evidence = {decimal} if decimal else survey.proven or in_file
+        if len(evidence) != 1 and (doubts := survey.doubtful(".," if survey.proven else _OTHER[usual])).any():
+            raise _unclear(layout, place, int(doubts.argmax()))
+        marks.append(next(iter(evidence)) if len(evidence) == 1 else usual)
+        columns[place] = _column(layout.cells[:, place], survey, marks[-1])
     return pd.DataFrame(columns, copy=False).set_axis(layout.names, axis=1), marks
 
 
-def _survey(cells: Texts) -> _Survey:
-    distinct = Distinct.of(pd.Series(cells, dtype=object))
-    values = distinct.values
-    local = bool(_UNUSUAL.search("|".join(values)))
-    numbers = _floats(values)
-    marks: set[str] = set()
-    doubt, numerals = None, 0
-    # Plain decimals all prove the same, so the first proof is enough.
-    for at, value in enumerate(values):
-        text = spell(value)
-        fits = [mark for mark, pattern in _NUMERALS.items() if pattern.fullmatch(text)]
-        numerals += bool(fits) or text.casefold() in MISSING
-        if len(fits) == 1:
-            marks.update(fits)
-        elif fits and doubt is None and ("," in text or "." in text):
-            doubt = at
-        if at > 100 and (2 * numerals < at or (marks and (not local or at > 1000))):
-            break
-    if 2 * numerals <= at:
-        return _Survey(distinct, numbers, False, set(), None)
-    return _Survey(distinct, numbers, local or doubt is not None, marks, doubt)
+def _unclear(layout: Layout, place: int, row: int) -> InputError:
+    series = pd.Series(layout.cells[:, place], name=layout.names[place])
+    complaint = "may have decimals or thousands. Give the decimal mark with --decimal."
+    return cell_error(series, row, layout.locate, complaint)
 
 
-def _check_doubt(layout: Layout, place: int, survey: _Survey, certain: str) -> None:
-    row = int(np.argmax(survey.distinct.codes == survey.doubt))
-    if not certain or certain not in layout.cells[row, place]:
-        series = pd.Series(layout.cells[:, place], name=layout.names[place])
-        complaint = "may have decimals or thousands. Give the decimal mark with --decimal."
-        raise cell_error(series, row, layout.locate, complaint)
+def _column(cells: Texts, survey: _Survey, mark: str) -> pd.Series:
+    own, numerals = survey.fits[mark], survey.fits["."] | survey.fits[","]
+    texts = _with_point(survey.texts, mark)
+    if (numerals & ~own).any():
+        texts = pc.if_else(own, texts, _with_point(survey.texts, _OTHER[mark]))
+    if (numerals | survey.gaps).all() and not _flags(pc.match_substring_regex(texts, _CODE)).any():
+        numbers = pc.cast(pc.if_else(survey.gaps, None, texts), pa.float64())
+        return pd.Series(numbers.to_numpy(zero_copy_only=False, writable=True))
+    return pd.Series(np.where(numerals, texts.to_numpy(zero_copy_only=False), cells), dtype=object)
 
 
-def _column(survey: _Survey, mark: str) -> Any:
-    values, numbers = survey.distinct.values, survey.numbers
-    if survey.local and (mark == "," or _UNUSUAL.search("|".join(values))):
-        values = [_with_point(value, mark) for value in values]
-        numbers = _floats(values)
-    gaps = (spell(values[at]).casefold() in MISSING for at in np.flatnonzero(np.isnan(numbers)))
-    if all(gaps) and not _CODE.search("\n".join(["", *values, ""])):
-        return numbers[survey.distinct.codes]
-    return pd.Series(np.array(values, dtype=object)[survey.distinct.codes], dtype=object)
+def _with_point(texts: pa.Array, mark: str) -> pa.Array:
+    separators = f"[{_OTHER[mark]}{_SPACERS}]"
+    if pc.any(pc.match_substring_regex(texts, f"{separators}|−")).as_py():
+        texts = pc.replace_substring(pc.replace_substring_regex(texts, separators, ""), "−", "-")
+    return pc.replace_substring(texts, ",", ".") if mark == "," else texts
 
 
-def _with_point(value: str, mark: str) -> str:
-    text = value.strip() if value.isascii() else spell(value)
-    for each in mark, "," if mark == "." else ".":
-        if _NUMERALS[each].fullmatch(text):
-            return text.translate(_TO_POINT[each])
-    return value
-
-
-def _floats(values: list[str]) -> Floats:
-    return np.array([to_number(value) for value in values], dtype=float)
+def _flags(array: pa.Array) -> Flags:
+    return np.asarray(array.to_numpy(zero_copy_only=False), dtype=bool)

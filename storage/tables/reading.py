@@ -1,4 +1,4 @@
-"""Choose the reader for a file."""
+"""Choose the reader for a file. The heavy ones are imported only when they are needed."""
 
 import os
 from pathlib import Path
@@ -6,7 +6,10 @@ from pathlib import Path
 from ...core.cells import check_shape
 from ...core.errors import InputError
 from .delimited import read_delimited
+from .statistical import READERS, read_statistical
 from .table import Table
+
+_OLD_EXCEL = (b"\xd0\xcf\x11\xe0", b"\x09\x00\x04\x00")
 
 
 def read_table(
@@ -16,7 +19,7 @@ def read_table(
     decimal: str | None = None,
     sheet: str | int | None = None,
 ) -> Table:
-    """The options settle what a file leaves open. Formats that have no use for one ignore it."""
+    """The options settle what a file leaves open. A format that has no use for one ignores it."""
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark cannot be {decimal!r}. Give --decimal a point or a comma.")
     path = Path(path)
@@ -24,6 +27,31 @@ def read_table(
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    table = read_delimited(content, path.name, encoding, decimal)
+    table = _read_binary(path, content, encoding, decimal, sheet)
+    table = table or read_delimited(content, path.name, encoding, decimal)
     check_shape(table.frame, table.locate)
     return table
+
+
+def _read_binary(
+    path: Path, content: bytes, encoding: str | None, decimal: str | None, sheet: str | int | None
+) -> Table | None:
+    """Content counts for more than the name: many an ".xls" export is text."""
+    try:
+        if content.startswith(b"PAR1") and b"\0" in content:
+            from .parquet import read_parquet
+
+            return read_parquet(content, path.name)
+        if content.startswith((b"PK\x03\x04", *_OLD_EXCEL)):
+            from .workbook import read_old_workbook, read_workbook
+
+            read = read_old_workbook if content.startswith(_OLD_EXCEL) else read_workbook
+            return read(content, path.name, decimal, sheet)
+        return read_statistical(path, encoding) if path.suffix.lower() in READERS else None
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each library fails in ways of its own on a damaged file.
+        raise InputError(
+            f"{path.name} cannot be read ({error}). It may be damaged, packed or protected by a password: "
+            "save it again as CSV, Excel or Parquet."
+        ) from error
