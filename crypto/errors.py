@@ -1,0 +1,19 @@
+"""How a run can fail. Mistakes of the user are in `core.errors`."""
+
+
+class ProtocolError(Exception):
+    """The run cannot go on. The text holds no data, so anyone may read it."""
+
+
+class BadMessage(ProtocolError):
+    def __init__(self, name: str, fault: str) -> None:
+        super().__init__(f"Message {name} is rejected: {fault}.")
+        self.name = name
+
+
+class OutOfRange(ProtocolError):
+    """A number cannot be summed exactly."""
+
+
+class BadTotal(ProtocolError):
+    """What was decrypted is not the sum of all sites' uploads under the run's key."""

@@ -1,0 +1,88 @@
+"""The exact sum of sites' vectors: CKKS hides it from the coordinator, masks hide its terms from sites."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import tenseal
+
+from . import wire
+from .agreement import Pairs
+from .errors import BadMessage, BadTotal, ProtocolError
+from .masks import mask
+from .packing import Floats, Format
+
+# The last slot of each ciphertext holds 1, so that a total counts its own terms.
+DATA_SLOTS = wire.SLOTS - 1
+MAX_ROUNDING = 0.05
+
+
+def new_key() -> bytes:
+    return wire.serialise(wire.new_context(), secret=True)
+
+
+def ciphertexts_for(count: int, form: Format) -> int:
+    return max(-(-count * form.limbs // DATA_SLOTS), 1)
+
+
+class SiteCipher:
+    """Holds the run's secret key. It cannot encrypt without a mask."""
+
+    def __init__(self, key: bytes, pairs: Pairs) -> None:
+        try:
+            self._context = tenseal.context_from(key, n_threads=1)
+            usable = self._context.has_secret_key() and wire.has_our_parameters(self._context)
+        except (ValueError, RuntimeError):
+            usable = False
+        if not usable:
+            raise ProtocolError("The run's key is unusable. Install the same TenSEAL at all sites.")
+        self._pairs = pairs
+        self._used: set[str] = set()
+
+    def encrypt(self, values: Floats, form: Format, label: str) -> bytes:
+        """`label` selects the mask: the same at all sites, and new each time."""
+        if label in self._used:
+            raise ProtocolError("A mask was about to be used twice.")
+        self._used.add(label)
+        slots = np.ones((ciphertexts_for(len(values), form), wire.SLOTS))
+        limbs = form.pack(values)
+        slots[:, :-1] = np.pad(limbs, (0, len(slots) * DATA_SLOTS - len(limbs))).reshape(len(slots), -1)
+        upload = []
+        for chunk, row in enumerate(slots):
+            ciphertext = wire.from_vector(tenseal.ckks_vector(self._context, row, wire.SCALE))
+            ciphertext[0] = (ciphertext[0] + mask(self._pairs, f"{label} {chunk}")) % wire.MODULI
+            upload.append(wire.to_bytes(ciphertext))
+        return b"".join(upload)
+
+    def decrypt(self, total: bytes, form: Format, count: int) -> Floats:
+        if len(total) != ciphertexts_for(count, form) * wire.CIPHERTEXT_BYTES:
+            raise BadTotal("The total is not as long as this site's upload.")
+        try:
+            slots = np.array([wire.to_vector(each, self._context).decrypt() for each in _ciphertexts(total)])
+        except ProtocolError:
+            raise BadTotal("The total holds something other than ciphertexts.") from None
+        limbs = np.rint(slots)
+        if not (np.abs(slots - limbs) < MAX_ROUNDING).all() or (limbs[:, -1] != len(self._pairs.sites)).any():
+            raise BadTotal("The total does not decrypt: an upload is missing, altered or under another key.")
+        return form.unpack(limbs[:, :-1].ravel()[: count * form.limbs])
+
+
+def add(uploads: Mapping[str, bytes]) -> bytes:
+    """The coordinator's whole part. It takes no key. Uploads are named for the sake of errors."""
+    context, totals = wire.keyless_context(), list[tenseal.CKKSVector]()
+    size = len(next(iter(uploads.values())))
+    for name, upload in uploads.items():
+        if len(upload) != size or not size or size % wire.CIPHERTEXT_BYTES:
+            raise BadMessage(name, "its length does not fit the round")
+        try:
+            vectors = [wire.to_vector(each, context) for each in _ciphertexts(upload)]
+            for total, vector in zip(totals, vectors, strict=False):
+                total.add_(vector)
+        except (ProtocolError, ValueError, RuntimeError):
+            raise BadMessage(name, "it holds something other than ciphertexts") from None
+        totals = totals or vectors
+    return b"".join(wire.to_bytes(wire.from_vector(total)) for total in totals)
+
+
+def _ciphertexts(content: bytes) -> Iterator[wire.Coefficients]:
+    for start in range(0, len(content), wire.CIPHERTEXT_BYTES):
+        yield wire.from_bytes(memoryview(content)[start : start + wire.CIPHERTEXT_BYTES])

@@ -1,0 +1,146 @@
+import math
+from fractions import Fraction
+from itertools import combinations
+
+import numpy as np
+import pytest
+import tenseal
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cipherfill.crypto import secure_sum, wire
+from cipherfill.crypto.agreement import Pairs, new_secret, public_share
+from cipherfill.crypto.errors import BadMessage, BadTotal, OutOfRange, ProtocolError
+from cipherfill.crypto.masks import mask
+from cipherfill.crypto.packing import NARROW, WIDE
+from cipherfill.crypto.secure_sum import SiteCipher, add, new_key
+
+
+def pairs_of(count):
+    secrets = {f"site{i}": new_secret() for i in range(count)}
+    shares = {name: public_share(secret) for name, secret in secrets.items()}
+    return [Pairs(name, secret, shares, "test") for name, secret in secrets.items()]
+
+
+def federation(count):
+    key = new_key()
+    return key, [SiteCipher(key, pairs) for pairs in pairs_of(count)]
+
+
+def upload_all(ciphers, rows, form=WIDE, label="1"):
+    return {str(i): each.encrypt(np.asarray(rows[i], float), form, label) for i, each in enumerate(ciphers)}
+
+
+def slots_of(content, context):
+    return np.array(wire.to_vector(wire.from_bytes(content), context).decrypt())
+
+
+@pytest.mark.parametrize("sites", [2, 3, 10, 100])
+def test_sum_is_exact_from_tiny_to_huge_and_beyond_one_ciphertext(sites):
+    random = np.random.default_rng(sites)
+    rows = random.choice([-1, 1], (sites, 400)) * 10 ** random.uniform(-9, 15, (sites, 400))
+    rows[:, :2] = 1e15, 1e-9
+    _, ciphers = federation(sites)
+    total = add(upload_all(ciphers, rows))
+    assert len(total) == 3 * wire.CIPHERTEXT_BYTES
+    assert ciphers[-1].decrypt(total, WIDE, 400).tolist() == [math.fsum(column) for column in rows.T]
+
+
+def test_the_largest_limbs_of_the_most_sites_still_round_correctly():
+    key = new_key()
+    context = tenseal.context_from(key)
+    limbs = np.random.default_rng(0).choice([-1.0, 1.0], wire.SLOTS) * 2**31
+    total = add({str(i): wire.to_bytes(wire.from_vector(tenseal.ckks_vector(context, limbs))) for i in range(500)})
+    assert np.abs(slots_of(total, context) - 500 * limbs).max() < secure_sum.MAX_ROUNDING / 5
+
+
+@settings(derandomize=True, deadline=None, max_examples=200)
+@given(st.lists(st.floats(-2e9, 2e9), min_size=1, max_size=20))
+def test_narrow_packing_adds_multiples_of_its_unit_exactly(values):
+    limbs = sum(NARROW.pack(np.array([value])) for value in values)
+    exact = sum(Fraction(round(Fraction(value) * 2**64), 2**64) for value in values)
+    assert NARROW.unpack(limbs)[0] == float(exact)
+
+
+@pytest.mark.parametrize(("form", "value"), [(NARROW, 2.0**31), (WIDE, -1e58), (WIDE, np.inf), (NARROW, np.nan)])
+def test_overflow_raises_without_quoting_the_value(form, value):
+    with pytest.raises(OutOfRange, match="not finite, or is beyond"):
+        federation(2)[1][0].encrypt(np.array([1.0, value]), form, "1")
+
+
+def test_an_upload_under_another_key_raises():
+    key, pairs = new_key(), pairs_of(3)
+    ciphers = [SiteCipher(key, pairs[0]), SiteCipher(key, pairs[1]), SiteCipher(new_key(), pairs[2])]
+    with pytest.raises(BadTotal):
+        ciphers[0].decrypt(add(upload_all(ciphers, np.ones((3, 4)))), WIDE, 4)
+
+
+def test_every_proper_subset_is_noise_to_a_key_holder():
+    key, ciphers = federation(4)
+    uploads, context = upload_all(ciphers, np.ones((4, 5)), NARROW), tenseal.context_from(key)
+    assert slots_of(add(uploads), context)[0] == pytest.approx(4, abs=1e-3)
+    for size in (1, 2, 3):
+        for names in combinations(uploads, size):
+            partial = add({name: uploads[name] for name in names})
+            # Uniform coefficients decode to about q·√(4096/24)/2³⁶, which is 1e17.
+            assert 5e16 < slots_of(partial, context).std() < 2e17
+            with pytest.raises(BadTotal, match="missing"):
+                ciphers[0].decrypt(partial, NARROW, 5)
+
+
+def test_a_total_counted_twice_raises():
+    _, ciphers = federation(2)
+    total = add(upload_all(ciphers, np.ones((2, 3))))
+    with pytest.raises(BadTotal):
+        ciphers[0].decrypt(add({"a": total, "b": total}), WIDE, 3)
+
+
+def test_the_coordinator_cannot_decrypt():
+    _, ciphers = federation(3)
+    total = add(upload_all(ciphers, np.ones((3, 2))))
+    assert not wire.keyless_context().has_secret_key()
+    with pytest.raises(ValueError, match="secret"):
+        slots_of(total, wire.keyless_context())
+    assert slots_of(total, wire.new_context()).std() > 1e16
+
+
+def test_a_mask_is_never_used_twice():
+    _, (cipher, _) = federation(2)
+    cipher.encrypt(np.ones(1), NARROW, "1")
+    with pytest.raises(ProtocolError, match="twice"):
+        cipher.encrypt(np.zeros(1), NARROW, "1")
+
+
+def test_masks_are_uniform_and_differ_by_label():
+    pairs, _ = pairs_of(2)
+    first, second = (mask(pairs, label) / wire.MODULI for label in ("1 0", "1 1"))
+    assert np.histogram(first, bins=8, range=(0, 1))[0].min() > 0.8 * first.size / 8
+    assert abs(np.corrcoef(first.ravel(), second.ravel())[0, 1]) < 0.07
+
+
+def test_chunks_of_one_upload_have_different_masks():
+    key, (cipher, _) = federation(2)
+    upload, context = cipher.encrypt(np.zeros(1000), NARROW, "1"), tenseal.context_from(key)
+    first, second = upload[: wire.CIPHERTEXT_BYTES], upload[wire.CIPHERTEXT_BYTES :]
+    assert (slots_of(first, context) - slots_of(second, context)).std() > 1e16
+
+
+def test_only_the_runs_sites_can_unseal_the_key():
+    dealer, other, _ = pairs_of(3)
+    sealed = dealer.seal(b"the run's key")
+    assert b"the run" not in sealed
+    assert other.unseal("site0", sealed) == dealer.unseal("site0", sealed) == b"the run's key"
+    with pytest.raises(ProtocolError, match="does not open"):
+        pairs_of(3)[1].unseal("site0", sealed)
+
+
+@pytest.mark.parametrize("junk", [b"", b"\xff" * wire.CIPHERTEXT_BYTES, bytes(7)], ids=["empty", "range", "short"])
+def test_junk_in_place_of_an_upload_is_named(junk):
+    _, ciphers = federation(2)
+    with pytest.raises(BadMessage, match="lille"):
+        add({"lyon": ciphers[0].encrypt(np.ones(1), NARROW, "1"), "lille": junk})
+
+
+def test_the_moduli_are_the_ones_that_seal_picks():
+    parameters = wire.keyless_context().seal_context().data.first_context_data().parms()
+    assert [each.value() for each in parameters.coeff_modulus()] == wire.MODULI.ravel().tolist()
