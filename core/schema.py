@@ -23,7 +23,7 @@ def fold(name: str) -> str:
 
 
 class Record(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
 
 
 class Column(Record):
@@ -96,3 +96,7 @@ class Cells:
 
     def __len__(self) -> int:
         return len(self.groups)
+
+    def subset(self, rows: Indices) -> "Cells":
+        present, groups = np.unique(self.groups[rows], return_inverse=True)
+        return Cells([each[rows] for each in self.values], groups, tuple(self.labels[k] for k in present))

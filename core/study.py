@@ -68,7 +68,15 @@ class Member(Record):
     key: PublicKey
 
 
-class Study(Record):
+class Plan(Record):
+    """What to compute. It is all that a run on one machine needs."""
+
+    table: Schema
+    model: Settings = Settings()
+    guards: Guards = Guards()
+
+
+class Study(Plan):
     format: Literal[1]
     name: Name
     exchange: str = Field(min_length=1)
@@ -76,9 +84,6 @@ class Study(Record):
     """Seconds for which a party may keep a step waiting."""
     coordinator: PublicKey
     sites: tuple[Member, ...] = Field(min_length=1, max_length=MAX_SITES)
-    table: Schema
-    model: Settings = Settings()
-    guards: Guards = Guards()
 
     @model_validator(mode="after")
     def _parties_are_distinct(self) -> Self:

@@ -107,14 +107,15 @@ class Chain:
             raise BadMessage(message.name, f"{header.kind!r} is out of turn")
         return message
 
-    def answer(self, messages: Sequence[Message]) -> tuple[Kind, bytes, str]:
-        """The kind, payload and summary that the coordinator owes for all sites' checked messages."""
-        kind, summary = self.agreed(messages)
+    def answer(self, messages: Sequence[Message]) -> bytes:
+        """The payload that the coordinator owes for all sites' checked messages."""
+        kind, _ = self.agreed(messages)
         if kind == "total":
-            return kind, secure_sum.add({each.name: each.payload for each in messages}), summary
-        return kind, bundle(list(messages[: self._carried(kind)])), summary
+            return secure_sum.add({each.name: each.payload for each in messages})
+        return bundle(list(messages[: self._carried(kind)]))
 
     def agreed(self, messages: Sequence[Message]) -> tuple[Kind, str]:
+        """The kind and the summary of that answer."""
         first = messages[0].header
         for each in messages[1:] if self.step > KEY_STEP else ():
             if (each.header.kind, each.header.summary) != (first.kind, first.summary):

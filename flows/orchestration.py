@@ -1,0 +1,64 @@
+"""Running work as a Prefect flow. Its only parameters are public."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+from uuid import UUID
+
+from prefect import flow, tags
+from prefect.client.orchestration import get_client
+from prefect.client.schemas.filters import FlowRunFilter
+from prefect.client.schemas.objects import TERMINAL_STATES
+
+from ..tasks.monitor import Monitor
+from ..tasks.prefect_tasks import PrefectMonitor, Shield
+from .server import flush
+
+T = TypeVar("T")
+
+# How long the server may record nothing new before we stop waiting for it.
+DRAIN_SECONDS = 30
+
+
+def run_as_flow(
+    name: str, party: str, labels: Iterable[str], watcher: PrefectMonitor, work: Callable[[Monitor], T]
+) -> T:
+    """Returns, or raises, what `work` does, once the server has recorded every task run."""
+    shield = Shield(party, lambda: work(watcher))
+
+    @flow(name=name, persist_result=False, log_prints=False)
+    def shielded() -> None:
+        shield()
+
+    _quieten_console()
+    with tags(*labels):
+        state = shielded(return_state=True)
+    if run := state.state_details.flow_run_id:
+        _drain(run, watcher.task_runs)
+    return shield.unwrap()
+
+
+def _quieten_console() -> None:
+    """The caller reports progress and errors itself. Prefect's own lines still reach its server."""
+    for logger in (logging.getLogger(), logging.getLogger("prefect")):
+        for handler in logger.handlers:
+            if type(handler).__name__ == "PrefectConsoleHandler":
+                handler.setLevel(logging.CRITICAL)
+
+
+def _drain(run: UUID, expected: int) -> None:
+    flush()
+    query = {
+        "flow_runs": FlowRunFilter.model_validate({"id": {"any_": [run]}}).model_dump(mode="json"),
+        "task_runs": {"state": {"type": {"any_": [each.value for each in TERMINAL_STATES]}}},
+    }
+    recorded, deadline = 0, time.monotonic() + DRAIN_SECONDS
+    with get_client(sync_client=True) as client:
+        while time.monotonic() < deadline:
+            count = client.request("POST", "/task_runs/count", json=query).json()
+            if count >= expected:
+                return
+            if count > recorded:
+                recorded, deadline = count, time.monotonic() + DRAIN_SECONDS
+            time.sleep(0.2)

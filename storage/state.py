@@ -1,0 +1,98 @@
+"""What a party remembers of its runs.
+
+    runs/RUN/journal/       secrets and sent messages, for resuming; erased when the run ends
+    runs/RUN/ledger/        see `ledger`
+    runs/RUN/outcome.json   how the run ended
+    rows/                   fingerprints of each version of the table that has been summed
+"""
+
+import hashlib
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from ..core.fingerprints import Prints
+from ..core.records import validating
+from ..core.schema import Record
+from ..crypto.messages import is_run
+from .files import PRIVATE_FILE, PRIVATE_FOLDER, write_atomically
+from .ledger import Ledger
+
+
+class Journal:
+    """Makes each thing once a run, however often the process restarts. Without a folder, keeps nothing."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        self._folder = folder
+
+    def once(self, name: str, make: Callable[[], bytes]) -> bytes:
+        if self._folder is None:
+            return make()
+        path = self._folder / name
+        if not path.exists():
+            write_atomically(path, make(), mode=PRIVATE_FILE)
+        return path.read_bytes()
+
+    def last_message(self) -> bytes | None:
+        paths = sorted(self._folder.glob("*.msg")) if self._folder else []
+        return paths[-1].read_bytes() if paths else None
+
+
+class Outcome(Record):
+    format: Literal[1]
+    digest: str | None = None
+    """Of the closing message, if the run is whole."""
+    error: str | None = None
+    """May quote a cell."""
+
+
+class State:
+    def __init__(self, folder: Path, *, durable: bool = True) -> None:
+        self._folder, self._durable = folder, durable
+
+    def runs(self) -> list[str]:
+        return sorted(path.name for path in (self._folder / "runs").glob("*") if is_run(path.name))
+
+    def unfinished(self) -> list[str]:
+        return [run for run in self.runs() if self.outcome(run) is None]
+
+    def begin(self, run: str) -> None:
+        for folder in (self._folder, self._folder / "runs", self._run(run)):
+            folder.mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
+
+    def journal(self, run: str) -> Journal:
+        return Journal(self._run(run) / "journal")
+
+    def ledger(self, run: str) -> Ledger:
+        return Ledger(self._run(run) / "ledger", durable=self._durable)
+
+    def outcome(self, run: str) -> Outcome | None:
+        path = self._run(run) / "outcome.json"
+        with validating(str(path)):
+            return Outcome.model_validate_json(path.read_bytes()) if path.exists() else None
+
+    def end(self, run: str, *, digest: str | None = None, error: str | None = None) -> None:
+        """The outcome comes first: a run without its journal must never start again."""
+        outcome = Outcome(format=1, digest=digest, error=error).model_dump_json(indent=2)
+        write_atomically(self._run(run) / "outcome.json", outcome.encode(), mode=PRIVATE_FILE, durable=self._durable)
+        self.erase_secrets()
+
+    def erase_secrets(self) -> None:
+        """Of all runs that have ended."""
+        for journal in (self._folder / "runs").glob("*/journal"):
+            if self.outcome(journal.parent.name):
+                shutil.rmtree(journal)
+
+    def versions(self) -> Iterator[Prints]:
+        return (np.frombuffer(path.read_bytes(), "<u8") for path in (self._folder / "rows").glob("*.u64"))
+
+    def remember(self, rows: Prints) -> None:
+        content = np.sort(rows).astype("<u8").tobytes()
+        path = self._folder / "rows" / f"{hashlib.sha256(content).hexdigest()[:16]}.u64"
+        write_atomically(path, content, mode=PRIVATE_FILE, durable=self._durable)
+
+    def _run(self, run: str) -> Path:
+        return self._folder / "runs" / run

@@ -1,0 +1,76 @@
+"""The coordinator: it checks, adds and publishes. It has no key, and knows nothing of imputation."""
+
+import secrets
+import time
+from collections import Counter
+from collections.abc import Iterator
+from datetime import UTC, datetime
+
+from ..crypto.chain import COORDINATOR, KEY_STEP
+from ..crypto.messages import Message, file_name
+from .party import Party, Refusal, Seat
+
+TITLES = {"roll": "call the roll", "keys": "pass on the sealed key", "close": "close the run"}
+
+
+def new_run() -> str:
+    """Names sort by time."""
+    now = datetime.now(UTC)
+    return f"{now:%Y%m%d-%H%M%S}-{now.microsecond:05x}{secrets.token_hex(4)[:7]}"
+
+
+class Coordinator(Party):
+    def __init__(self, seat: Seat) -> None:
+        self.uploaded = Counter[str]()
+        self.awaited_last = Counter[str]()
+        self._began = time.monotonic()
+        self._waited = 0.0
+        super().__init__(seat)
+
+    def facts(self) -> dict[str, object]:
+        slowest = self.awaited_last.most_common(1)[0]
+        return {
+            "study": self.seat.study.name,
+            "run": self.seat.run,
+            "sites": len(self.uploaded),
+            "rounds": self.rounds,
+            "bytes uploaded a site": round(self.uploaded.total() / len(self.uploaded)),
+            "seconds": round(time.monotonic() - self._began, 1),
+            "seconds waiting for sites": round(self._waited, 1),
+            "most often last": f"{slowest[0]} ({slowest[1]} steps)",
+            "audit digest": self.chain.head,
+        }
+
+    def _script(self) -> Iterator[None]:
+        chain, identity, study = self.chain, self.seat.identity, self.seat.study
+        self.title = "open the run"
+        yield
+        chain.accept(self._send(lambda: chain.sign(identity, COORDINATOR, "open", chain.opening.encode())), [])
+        while not chain.closed:
+            yield
+            self.title = f"add up round {self.rounds + 1}" if chain.step > KEY_STEP else "agree on a key"
+            asked = time.monotonic()
+            messages = self._await(chain.sites, study.timeout)
+            self._waited += time.monotonic() - asked
+            self._answer(messages)
+        self._name_strangers()
+
+    def _answer(self, messages: list[Message]) -> None:
+        chain = self.chain
+        kind, summary = chain.agreed(messages)
+        if kind == "total" and self.rounds >= self.seat.study.guards.max_rounds:
+            raise Refusal("The sites have gone past the study's cap on rounds.")
+        self.title = TITLES.get(kind, f"{self.title} ({summary})")
+        self.uploaded.update({each.header.sender: each.size for each in messages})
+        self.awaited_last[max(messages, key=lambda each: each.header.time).header.sender] += 1
+
+        def write() -> Message:
+            return chain.sign(self.seat.identity, COORDINATOR, kind, chain.answer(messages), summary, messages)
+
+        chain.accept(self._send(write), messages)
+
+    def _name_strangers(self) -> None:
+        parties = [COORDINATOR, *self.chain.sites]
+        expected = {file_name(step, party) for step in range(self.chain.step) for party in parties}
+        for name in sorted(set(self.seat.exchange.names(self.seat.run)) - expected)[:20]:
+            self.seat.monitor.warn(f"Message {name!r} is rejected: it is from no party of the roster. It was not read.")

@@ -1,0 +1,36 @@
+"""How a run is watched. Nothing that passes through here is private."""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+
+class Stepper(Protocol):
+    name: str
+    title: str
+    """What the step at hand is for."""
+    change: float | None
+    """The fit's latest change, rounded to a power of ten."""
+
+    @property
+    def finished(self) -> bool: ...
+
+    def step(self) -> None: ...
+
+
+class Monitor:
+    """Runs steps unwatched."""
+
+    def run(self, party: Stepper) -> None:
+        party.step()
+
+    def say(self, text: str) -> None:
+        pass
+
+    def waiting(self, party: Stepper, absent: Sequence[str], seconds: float) -> None:
+        self.say(f"{party.title}: waiting for {', '.join(absent)} ({seconds:.0f} s)")
+
+    def warn(self, text: str) -> None:
+        pass
+
+    def conclude(self, facts: Mapping[str, object]) -> None:
+        pass

@@ -1,0 +1,150 @@
+"""What sites and the coordinator have in common: sending once, waiting, and ending a run."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from ..core.errors import InputError
+from ..core.study import Study
+from ..crypto.chain import COORDINATOR, KEY_STEP, Abort, Aborted, Chain, Opening, Reason
+from ..crypto.errors import BadMessage, BadTotal, OutOfRange, ProtocolError
+from ..crypto.identity import Identity
+from ..crypto.messages import Message, file_name
+from ..storage.exchange import Exchange, Unreachable
+from ..storage.state import Journal
+from .monitor import Monitor
+
+SHORTEST_PAUSE, LONGEST_PAUSE = 0.02, 5.0
+PATIENCE = 2.0
+"""Seconds before a wait is worth a line in the log."""
+
+
+class Refusal(Exception):
+    """A site's guards forbid the run. The text is about the site's rows, so it stays there."""
+
+
+class Unapproved(ProtocolError):
+    pass
+
+
+class TimedOut(ProtocolError):
+    def __init__(self, absent: Sequence[str], seconds: float) -> None:
+        super().__init__(f"Timed out after {seconds:g} s waiting for {', '.join(absent)}.")
+        self.absent = tuple(absent)
+
+
+_REASONS: dict[type[Exception], Reason] = {
+    InputError: "input",
+    Refusal: "guards",
+    Unapproved: "study",
+    TimedOut: "timeout",
+    BadMessage: "message",
+    BadTotal: "total",
+    OutOfRange: "range",
+}
+
+
+def abort_for(party: str, error: Exception) -> Abort:
+    """All that others are told of an error."""
+    if isinstance(error, Aborted):
+        return error.abort
+    reason = next((reason for kind, reason in _REASONS.items() if isinstance(error, kind)), "failure")
+    return Abort(party=party, reason=reason, absent=error.absent if isinstance(error, TimedOut) else ())
+
+
+def opening_of(study: Study) -> Opening:
+    return Opening(study=study.name, digest=study.digest, coordinator=study.coordinator, sites=study.roster)
+
+
+@dataclass(frozen=True)
+class Seat:
+    """One party's place in one run."""
+
+    study: Study
+    run: str
+    name: str
+    identity: Identity
+    exchange: Exchange
+    monitor: Monitor
+    journal: Journal = field(default_factory=Journal)
+
+
+class Party(ABC):
+    """A restarted party replays its script from the top; the journal makes it send what it sent before."""
+
+    def __init__(self, seat: Seat) -> None:
+        self.seat, self.name = seat, seat.name
+        self.chain = Chain(seat.run, opening_of(seat.study))
+        self.title = ""
+        self.change: float | None = None
+        self._sent: Message | None = None
+        self._steps = self._script()
+        next(self._steps)
+
+    @property
+    def finished(self) -> bool:
+        return self.chain.closed
+
+    @property
+    def rounds(self) -> int:
+        """Completed sums."""
+        return max(self.chain.step - KEY_STEP - 1 - self.finished, 0)
+
+    def step(self) -> None:
+        try:
+            next(self._steps, None)
+        except Exception as error:
+            self.give_up(error)
+            raise
+
+    def give_up(self, error: Exception) -> None:
+        """Tell the others, as far as the exchange allows."""
+        if not (isinstance(error, Unreachable) or (isinstance(error, Aborted) and self.name != COORDINATOR)):
+            with suppress(ProtocolError, OSError):
+                self._abort(abort_for(self.name, error))
+
+    @abstractmethod
+    def _script(self) -> Iterator[None]:
+        """The party's part from start to end. It yields between steps."""
+
+    def _send(self, write: Callable[[], Message]) -> Message:
+        name = file_name(self.chain.step, self.name)
+        content = self.seat.journal.once(name, lambda: bytes(write()))
+        self._sent = self.chain.check(Message.read(f"{self.seat.run}/{name}", content), self.name)
+        self.seat.exchange.put(self.seat.run, name, content)
+        return self._sent
+
+    def _await(self, senders: Sequence[str], timeout: float) -> list[Message]:
+        """The current step's checked messages from `senders`."""
+        run, step, arrived = self.seat.run, self.chain.step, dict[str, Message]()
+        start, next_notice = time.monotonic(), PATIENCE
+        while True:
+            absent, asked = [each for each in senders if each not in arrived], time.monotonic()
+            names = [file_name(step, each) for each in absent]
+            for sender, name, content in zip(absent, names, self.seat.exchange.get_many(run, names), strict=True):
+                if content is not None:
+                    arrived[sender] = self.chain.check(Message.read(f"{run}/{name}", content), sender)
+            if not (absent := [each for each in senders if each not in arrived]):
+                return [arrived[each] for each in senders]
+            now = time.monotonic()
+            if now - start > timeout:
+                raise TimedOut(absent, timeout)
+            if now - start > next_notice:
+                self.seat.monitor.waiting(self, absent, now - start)
+                next_notice += min(2 * next_notice, 60)
+            # A slow store is asked less often, and so is any store once the wait has been long.
+            time.sleep(min(max(SHORTEST_PAUSE, now - asked, (now - start) / 8), LONGEST_PAUSE))
+
+    def _abort(self, abort: Abort) -> None:
+        seat, last = self.seat, self._sent
+        if stored := seat.journal.last_message():
+            last = Message.read("in the journal", stored)
+            with suppress(BadMessage):
+                seat.exchange.put(seat.run, file_name(last.header.step, self.name), stored)
+        if last and last.header.kind in ("done", "close"):
+            return
+        step = last.header.step + 1 if last else 1
+        message = Message.write(seat.identity, seat.run, step, self.name, "abort", abort.encode())
+        seat.exchange.put(seat.run, message.name, bytes(message))

@@ -1,0 +1,109 @@
+"""Each step of a party as a Prefect task run. Prefect sees titles and public errors, never data."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Generic, TypeVar, cast
+from uuid import UUID
+
+from prefect import get_run_logger, task
+from prefect.artifacts import create_progress_artifact, create_table_artifact, update_progress_artifact
+from prefect.cache_policies import NO_CACHE
+from prefect.context import TagsContext, TaskRunContext
+
+from ..crypto.chain import COORDINATOR, Aborted
+from ..crypto.errors import ProtocolError
+from .monitor import Monitor, Stepper
+from .party import abort_for
+
+T = TypeVar("T")
+
+
+class Shield(Generic[T]):
+    """Work whose result and error stay in this process. Prefect gets None, or a text free of data."""
+
+    _result: T
+
+    def __init__(self, party: str, work: Callable[[], T]) -> None:
+        self._party, self._work = party, work
+        self.error: Exception | None = None
+        self._ran = False
+
+    def __call__(self) -> None:
+        try:
+            self._result, self._ran = self._work(), True
+        except Exception as error:
+            self.error = error
+        # Outside the handler, or the original would ride along as this one's context.
+        if isinstance(self.error, ProtocolError):
+            raise ProtocolError(str(self.error))
+        if self.error:
+            raise ProtocolError(str(Aborted(abort_for(self._party, self.error))))
+
+    def unwrap(self) -> T:
+        if self.error:
+            raise self.error
+        if not self._ran:
+            raise ProtocolError("Prefect did not run the work. Check its server, or use --no-prefect.")
+        return self._result
+
+
+def _step(title: str, work: Callable[[], None]) -> None:
+    work()
+
+
+site_step, coordinator_step = (
+    task(name=name, task_run_name="{title}", cache_policy=NO_CACHE, persist_result=False, log_prints=False)(_step)
+    for name in ("site step", "coordinator step")
+)
+
+
+class PrefectMonitor(Monitor):
+    """Adds Prefect to another monitor. Use it inside a flow."""
+
+    def __init__(self, inner: Monitor, tol: float) -> None:
+        self._inner, self._tol = inner, tol
+        self._progress: UUID | None = None
+        self._change: float | None = None
+        self.task_runs = 0
+
+    def run(self, party: Stepper) -> None:
+        def work() -> None:
+            try:
+                self._inner.run(party)
+            finally:
+                # What a step is for shows only as it runs. The final state carries the new name.
+                if context := TaskRunContext.get():
+                    context.task_run.name = f"{party.name}: {party.title}"
+
+        shield, step = Shield(party.name, work), coordinator_step if party.name == COORDINATOR else site_step
+        self.task_runs += 1
+        # A tagged task would ask the server about concurrency limits every time.
+        with TagsContext(current_tags=set()):
+            step(f"{party.name}: {party.title}", shield, return_state=True)
+        shield.unwrap()
+        if party.change and party.change != self._change:
+            self._change = party.change
+            share = math.log(min(party.change, 1)) / math.log(min(self._tol, 0.1))
+            self._show_progress(min(100 * share, 99), f"{party.title}: change below {party.change:g}")
+
+    def say(self, text: str) -> None:
+        self._inner.say(text)
+        get_run_logger().info("%s", text)
+
+    def warn(self, text: str) -> None:
+        self._inner.warn(text)
+        get_run_logger().warning("%s", text)
+
+    def conclude(self, facts: Mapping[str, object]) -> None:
+        self._inner.conclude(facts)
+        if self._progress:
+            self._show_progress(100, "Done")
+        rows: Sequence[dict[str, str]] = [{"fact": name, "value": str(value)} for name, value in facts.items()]
+        create_table_artifact(list(rows), key="cipherfill-run", description="What the run took")
+
+    def _show_progress(self, percent: float, text: str) -> None:
+        get_run_logger().info("%s", text)
+        if self._progress:
+            update_progress_artifact(self._progress, percent, text)
+        else:
+            self._progress = cast(UUID, create_progress_artifact(percent, description=text))

@@ -1,0 +1,52 @@
+"""What a site has when a run is over."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..core.analysis import Analysis
+from ..core.census import Action
+from ..core.schema import Cells
+from ..core.study import Plan
+from .site import Receipt
+
+
+@dataclass(frozen=True)
+class SiteResult:
+    name: str
+    plan: Plan
+    cells: Cells
+    """As observed."""
+    analysis: Analysis
+    receipt: Receipt
+    warnings: list[Action]
+    """From the guards on sites and rows."""
+
+    @property
+    def actions(self) -> list[Action]:
+        return [*self.analysis.learned.census.actions, *self.warnings]
+
+
+def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
+    """The content of run.json."""
+    learned, receipt = results[0].analysis.learned, results[0].receipt
+    return {
+        "format": 1,
+        "run": receipt.run,
+        "digest": receipt.digest,
+        "converged": learned.converged,
+        "iterations": len(learned.changes),
+        "rounds": len(receipt.uploads),
+        "bytes_per_site": round(sum(each.receipt.size for each in results) / len(results)),
+        "sites": [each.name for each in results],
+        "model": learned.choice.candidate.model_dump(exclude_none=True),
+        "settings": results[0].plan.model.model_dump(),
+        "guards": [each.model_dump() for each in dict.fromkeys(each for one in results for each in one.actions)],
+        "notices": learned.notices,
+        "cross_validation": [score.model_dump(exclude_none=True) for score in learned.choice.scores],
+        "evaluation": {
+            each.name: [error.model_dump() for error in each.analysis.errors]
+            for each in results
+            if each.analysis.errors
+        },
+    }
