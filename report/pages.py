@@ -1,19 +1,96 @@
 """The two pages: one for each site, and one for what all sites know in common."""
 
+import base64
+import hashlib
 from collections.abc import Sequence
+from importlib.resources import files
+from statistics import fmean
+from typing import Any
 
-from markupsafe import escape
+from jinja2 import Environment, FunctionLoader, StrictUndefined
 
 from ..tasks.results import SiteResult
+from . import formats, structure
+from .accuracy import comparisons
+from .convergence import curve
+from .distributions import distributions
+from .gaps import find_gaps
+from .sharing import kinds_shared
+
+
+def _read(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+_TEMPLATES = Environment(
+    loader=FunctionLoader(_read),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters.update(formats.FILTERS)
 
 
 def site_page(result: SiteResult) -> bytes:
-    state = "converged" if result.analysis.learned.converged else "did not converge"
-    return f"<!doctype html><title>cipherfill</title><h1>{escape(result.name)}</h1><p>The fit {state}.".encode()
+    """The site's own table and the totals that all sites see. No other site is named."""
+    learned = result.analysis.learned
+    gaps = find_gaps(result.plan.table, result.cells, learned.values)
+    return _render(
+        "site.jinja",
+        result,
+        # A level that only other sites have is theirs, although the study file lists it.
+        structure.labels_in_use(learned.model.encoding, learned.values),
+        name=result.name,
+        gaps=gaps,
+        distributions=distributions(result.cells, learned, gaps),
+        comparisons=comparisons(result.analysis.errors),
+        draws=len(result.analysis.draws),
+        warnings=result.warnings,
+        sent=result.receipt.size,
+        shared=kinds_shared([result.receipt]),
+    )
 
 
 def overview_page(results: Sequence[SiteResult]) -> bytes:
-    if len(results) == 1:
-        return site_page(results[0])
-    links = "".join(f'<li><a href="sites/{each.name}/report.html">{each.name}</a>' for each in results)
-    return f"<!doctype html><title>cipherfill</title><ul>{links}</ul>".encode()
+    """Only what every site knows, and links to the sites' pages."""
+    first, *others = results
+    if not others:
+        return site_page(first)
+    return _render(
+        "overview.jinja",
+        first,
+        range(first.analysis.learned.model.encoding.width),
+        roster=[each.name for each in results],
+        warnings=[each for each in first.warnings if all(each in other.warnings for other in others)],
+        sent=fmean(each.receipt.size for each in results),
+        shared=kinds_shared([each.receipt for each in results]),
+    )
+
+
+def _render(template: str, result: SiteResult, shown: Sequence[int], **own: Any) -> bytes:
+    """Adds what is the same at every site. `shown` are the encoded columns that the page may name."""
+    learned, style = result.analysis.learned, _read("style.css")
+    page = _TEMPLATES.get_template(template).render(
+        style=style,
+        style_hash=base64.b64encode(hashlib.sha256(style.encode()).digest()).decode(),
+        plan=result.plan,
+        run=result.receipt.run,
+        digest=result.receipt.digest,
+        sites=result.receipt.sites,
+        rounds=len(result.receipt.uploads),
+        rows=learned.model.encoding.rows,
+        groups=learned.model.encoding.groups,
+        fitted=learned.model.fit is not None,
+        converged=learned.converged,
+        choice=learned.choice,
+        notices=learned.notices,
+        actions=learned.census.actions,
+        curve=curve(learned.changes, result.plan.model.tol),
+        variance=structure.variance(learned.model),
+        patterns=structure.patterns(learned.model, shown),
+        correlations=structure.correlations(learned.model, shown),
+        **own,
+    )
+    # A file name that is not valid Unicode can reach a label as a lone surrogate.
+    return page.encode(errors="replace")

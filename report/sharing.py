@@ -1,0 +1,48 @@
+"""What left a site, by kind of summary."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..tasks.site import Receipt, Upload
+
+MEANINGS = {
+    "counts": "How many rows, groups, recorded values and non-zero values there are, and rows in each category",
+    "means": "Each numeric column’s sum, how many decimals it has, and whether it has a negative value",
+    "spreads": "How widely each numeric column varies",
+    "hidden counts": "How many values of each column and category were set aside for a test",
+    "cross-validation": "The sums that fit each candidate model, and its summed error on the values set aside",
+    "warm-up": "Averages, and sums of products between columns, to start the fit",
+    "svd iteration": "Averages, sums of products between columns, and how much the filled values moved",
+    "gaussian iteration": "Averages, sums of products between columns, and how much the filled values moved",
+    "seed": "A random number, so that all sites draw the same plausible models",
+    "posterior draw": "Averages and sums of products between columns, with gaps filled at random",
+    "evaluation": "The sums of the fit again, with a column hidden at each site. The errors were not shared",
+}
+
+
+@dataclass(frozen=True)
+class Shared:
+    kind: str
+    meaning: str
+    rounds: int
+    numbers: int
+    size: float
+
+
+def kinds_shared(receipts: Sequence[Receipt]) -> list[Shared]:
+    """For an average site. Sites send the same summaries, but their sizes differ a little."""
+    uploads, sites = defaultdict[str, list[Upload]](list), len(receipts)
+    for receipt in receipts:
+        for upload in receipt.uploads:
+            uploads[upload.summary].append(upload)
+    return [
+        Shared(
+            kind,
+            MEANINGS.get(kind, "Sums over the site’s rows"),
+            rounds=len(sent) // sites,
+            numbers=sum(each.numbers for each in sent) // sites,
+            size=sum(each.size for each in sent) / sites,
+        )
+        for kind, sent in uploads.items()
+    ]
