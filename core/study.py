@@ -6,7 +6,7 @@ import re
 import unicodedata
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from .schema import Record, Schema
 
@@ -21,9 +21,17 @@ def _checked_name(name: str) -> str:
     return name
 
 
+def _checked_rank(rank: object) -> int | str:
+    if rank == AUTO:
+        return AUTO
+    if not re.fullmatch(r"[0-9]{1,9}", str(rank)):
+        raise ValueError("give a whole number of components from 0 up, or auto")
+    return int(str(rank))
+
+
 Name = Annotated[str, AfterValidator(_checked_name)]
 PublicKey = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
-Rank = Annotated[int, Field(ge=0)] | Literal["auto"]
+Rank = Annotated[int | Literal["auto"], BeforeValidator(_checked_rank)]
 
 
 def site_names(labels: list[str]) -> list[str]:

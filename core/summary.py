@@ -60,7 +60,8 @@ class Summary:
     def unflatten(self, flat: Floats) -> Totals:
         pieces = np.split(flat, np.cumsum([part.size for part in self.parts.values()]))
         return {
-            name: part.unflatten(piece) for (name, part), piece in zip(self.parts.items(), pieces, strict=False)
+            name: part.unflatten(piece)
+            for (name, part), piece in zip(self.parts.items(), pieces, strict=False)
         }
 
 

@@ -23,7 +23,13 @@ from .messages import Body, Hex32, Kind, Message, Party, bundle, file_name, unbu
 
 COORDINATOR = "coordinator"
 HELLO_STEP, KEY_STEP = 1, 2
-ANSWERS: dict[Kind, Kind] = {"hello": "roll", "key": "keys", "ready": "keys", "upload": "total", "done": "close"}
+ANSWERS: dict[Kind, Kind] = {
+    "hello": "roll",
+    "key": "keys",
+    "ready": "keys",
+    "upload": "total",
+    "done": "close",
+}
 
 Reason = Literal["input", "guards", "study", "timeout", "message", "total", "range", "failure"]
 REASONS: dict[Reason, str] = {
@@ -85,7 +91,15 @@ class Chain:
     ) -> Message:
         links = tuple(each.digest for each in inputs)
         return Message.write(
-            identity, self.run, self.step, sender, kind, payload, summary=summary, previous=self.head, inputs=links
+            identity,
+            self.run,
+            self.step,
+            sender,
+            kind,
+            payload,
+            summary=summary,
+            previous=self.head,
+            inputs=links,
         )
 
     def check(self, message: Message, sender: str) -> Message:
@@ -117,10 +131,12 @@ class Chain:
     def agreed(self, messages: Sequence[Message]) -> tuple[Kind, str]:
         """The kind and the summary of that answer."""
         first = messages[0].header
-        for each in messages[1:] if self.step > KEY_STEP else ():
-            if (each.header.kind, each.header.summary) != (first.kind, first.summary):
-                raise BadMessage(each.name, f"it is out of step with {first.sender}; install one release everywhere")
-        return ANSWERS[first.kind], first.summary
+        for each in messages:
+            if _owed(each) != _owed(messages[0]):
+                raise BadMessage(
+                    each.name, f"it is out of step with {first.sender}; install one release everywhere"
+                )
+        return _owed(messages[0])
 
     def accept(self, message: Message, answered: Sequence[Message]) -> list[Message]:
         """Move on past the coordinator's message. Returns the sites' messages that it carries.
@@ -138,7 +154,7 @@ class Chain:
         for each in [*answered, *carried]:
             if header.inputs[self.sites.index(each.header.sender)] != each.digest:
                 raise BadMessage(message.name, f"it does not answer {each.name}")
-            if (ANSWERS[each.header.kind], each.header.summary) != (header.kind, header.summary):
+            if _owed(each) != (header.kind, header.summary):
                 raise BadMessage(message.name, f"it is no answer to {each.name}")
         self.step, self.head, self.closed = self.step + 1, message.digest, header.kind == "close"
         return carried
@@ -153,3 +169,7 @@ class Chain:
         if self.step == KEY_STEP:
             return ("key",) if sender == self.sites[0] else ("ready",)
         return ("hello",) if self.step == HELLO_STEP else ("upload", "done")
+
+
+def _owed(message: Message) -> tuple[Kind, str]:
+    return ANSWERS[message.header.kind], message.header.summary

@@ -17,3 +17,7 @@ class OutOfRange(ProtocolError):
 
 class BadTotal(ProtocolError):
     """What was decrypted is not the sum of all sites' uploads under the run's key."""
+
+
+class Refusal(Exception):
+    """A site's guards forbid the run. The text is about the site's rows, so it stays there."""

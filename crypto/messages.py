@@ -84,7 +84,9 @@ class Message:
     ) -> Self:
         name = file_name(step, sender)
         if len(payload) > MAX_PAYLOAD_BYTES:
-            raise BadMessage(name, f"it is over {MAX_PAYLOAD_BYTES >> 20} MiB; use fewer columns or components")
+            raise BadMessage(
+                name, f"it is over {MAX_PAYLOAD_BYTES >> 20} MiB; use fewer columns or components"
+            )
         header = Header(
             run=run,
             step=step,

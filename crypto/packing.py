@@ -48,7 +48,9 @@ class Format:
 
     def unpack(self, limbs: Floats) -> Floats:
         """The floats nearest to the exact totals."""
-        return np.array([math.fsum(terms) for terms in (limbs.reshape(-1, self.limbs) * self._units).tolist()])
+        return np.array(
+            [math.fsum(terms) for terms in (limbs.reshape(-1, self.limbs) * self._units).tolist()]
+        )
 
 
 NARROW = Format(whole_limbs=1, fraction_limbs=2)

@@ -47,11 +47,15 @@ def run_locally(
         **dict(plan),
     )
     run, states = new_run(), states or {}
-    seats = {name: Seat(study, run, name, identity, exchange, monitor) for name, identity in identities.items()}
+    seats = {
+        name: Seat(study, run, name, identity, exchange, monitor) for name, identity in identities.items()
+    }
     coordinator, sites = Coordinator(seats[COORDINATOR]), list[Site[Analysis]]()
     for turn, (name, cells) in enumerate(tables.items()):
         secret = secrets.token_hex() if plan.model.seed is None else f"{plan.model.seed} {name}"
-        start = partial(analyse, cells, plan.table, plan.model, plan.guards.min_count, secret=secret, turn=turn)
+        start = partial(
+            analyse, cells, plan.table, plan.model, plan.guards.min_count, secret=secret, turn=turn
+        )
         if name in states:
             states[name].begin(run)
         sites.append(Site(seats[name], start, states[name].ledger(run) if name in states else None))
@@ -78,7 +82,9 @@ def run_locally(
 
 def _objections(plan: Plan, name: str, tables: Mapping[str, Cells], state: State | None) -> list[str]:
     """What would stop a real federation."""
-    reasons = guards.objections_to_roster(plan.guards, len(tables)) + guards.cautions(plan.guards, len(tables))
+    reasons = guards.objections_to_roster(plan.guards, len(tables)) + guards.cautions(
+        plan.guards, len(tables)
+    )
     reasons += guards.objections_to_rows(plan.guards, name, len(tables[name]))
     if state:
         rows = fingerprints.of_rows(tables[name], plan.table)

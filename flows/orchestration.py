@@ -11,9 +11,11 @@ from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.objects import TERMINAL_STATES
 
+from ..core.study import COORDINATOR, Plan, Study
 from ..tasks.monitor import Monitor
 from ..tasks.prefect_tasks import PrefectMonitor, Shield
 from .server import flush
+from .summons import Summoner
 
 T = TypeVar("T")
 
@@ -22,9 +24,10 @@ DRAIN_SECONDS = 30
 
 
 def run_as_flow(
-    name: str, party: str, labels: Iterable[str], watcher: PrefectMonitor, work: Callable[[Monitor], T]
+    name: str, party: str, labels: Iterable[str], plan: Plan, monitor: Monitor, work: Callable[[Monitor], T]
 ) -> T:
     """Returns, or raises, what `work` does, once the server has recorded every task run."""
+    watcher = watcher_for(party, plan, monitor)
     shield = Shield(party, lambda: work(watcher))
 
     @flow(name=name, persist_result=False, log_prints=False)
@@ -37,6 +40,12 @@ def run_as_flow(
     if run := state.state_details.flow_run_id:
         _drain(run, watcher.task_runs)
     return shield.unwrap()
+
+
+def watcher_for(party: str, plan: Plan, monitor: Monitor) -> PrefectMonitor:
+    if party == COORDINATOR and isinstance(plan, Study):
+        return Summoner(monitor, plan)
+    return PrefectMonitor(monitor, plan.model.tol)
 
 
 def _quieten_console() -> None:

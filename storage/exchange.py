@@ -115,7 +115,9 @@ class Memory:
 
     def names(self, folder: str) -> list[str]:
         prefix = f"{folder}/" if folder else ""
-        return list({path.removeprefix(prefix).split("/")[0] for path in self.files if path.startswith(prefix)})
+        return list(
+            {path.removeprefix(prefix).split("/")[0] for path in self.files if path.startswith(prefix)}
+        )
 
 
 class Exchange:
@@ -127,9 +129,13 @@ class Exchange:
         if location.startswith("s3://"):
             return cls(Bucket(location))
         if "://" in location:
-            raise InputError(f"The exchange {location!r} is not supported. Give a folder or an s3:// address.")
+            raise InputError(
+                f"The exchange {location!r} is not supported. Give a folder or an s3:// address."
+            )
         if not Path(location).is_dir():
-            raise InputError(f"The exchange {location} is not a folder. Create or mount it, or correct the path.")
+            raise InputError(
+                f"The exchange {location} is not a folder. Create or mount it, or correct the path."
+            )
         return cls(Folder(Path(location)))
 
     def runs(self) -> list[str]:
@@ -158,7 +164,9 @@ class Exchange:
             self._retry(lambda: self._store.create(f"{run}/{name}", content))
         except FileExistsError:
             if self.get(run, name) != content:
-                raise BadMessage(f"{run}/{name}", "something else already stands in this party's place") from None
+                raise BadMessage(
+                    f"{run}/{name}", "something else already stands in this party's place"
+                ) from None
         except (FileNotFoundError, NotADirectoryError):
             raise Unreachable("The exchange's folder or bucket does not exist. Create it.") from None
 
@@ -174,7 +182,11 @@ class Exchange:
                 raise
             except Exception as error:  # S3 clients have their own families of errors.
                 pause = next(pauses, None)
-                if pause is None or isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
+                if (
+                    pause is None
+                    or isinstance(error, PermissionError)
+                    or "Credentials" in type(error).__name__
+                ):
                     raise Unreachable(
                         f"The exchange fails ({type(error).__name__}: {error}). Check the connection and the "
                         "permissions, then start again: the run resumes."

@@ -26,7 +26,9 @@ class Statistic(Record):
         for index in np.ndindex(self.values.shape):
             if not (self.symmetric and index[1] > index[0]):
                 row = self.labels[index[0]] if self.labels else str(index[0] + 1) if index else ""
-                column = self.labels[index[1]] if self.symmetric else f"probe {index[1] + 1}" if index[1:] else ""
+                column = (
+                    self.labels[index[1]] if self.symmetric else f"probe {index[1] + 1}" if index[1:] else ""
+                )
                 yield row, column, float(self.values[index])
 
 
@@ -63,7 +65,9 @@ class Ledger:
         write_atomically(path, entry.model_dump_json().encode(), mode=PRIVATE_FILE, durable=self._durable)
 
     def __iter__(self) -> Iterator[Entry]:
-        paths = sorted(self._folder.glob("[0-9]*.json"), key=lambda path: (path.name[:5], "received" in path.name))
+        paths = sorted(
+            self._folder.glob("[0-9]*.json"), key=lambda path: (path.name[:5], "received" in path.name)
+        )
         for path in paths:
             with validating(str(path)):
                 yield Entry.model_validate_json(path.read_bytes())

@@ -1,9 +1,9 @@
 """What a party remembers of its runs.
 
-    runs/RUN/journal/       secrets and sent messages, for resuming; erased when the run ends
-    runs/RUN/ledger/        see `ledger`
-    runs/RUN/outcome.json   how the run ended
-    rows/                   fingerprints of each version of the table that has been summed
+runs/RUN/journal/       secrets and sent messages, for resuming; erased when the run ends
+runs/RUN/ledger/        see `ledger`
+runs/RUN/outcome.json   how the run ended
+rows/                   fingerprints of each version of the table that has been summed
 """
 
 import hashlib
@@ -77,7 +77,9 @@ class State:
     def end(self, run: str, *, digest: str | None = None, error: str | None = None) -> None:
         """The outcome comes first: a run without its journal must never start again."""
         outcome = Outcome(format=1, digest=digest, error=error).model_dump_json(indent=2)
-        write_atomically(self._run(run) / "outcome.json", outcome.encode(), mode=PRIVATE_FILE, durable=self._durable)
+        write_atomically(
+            self._run(run) / "outcome.json", outcome.encode(), mode=PRIVATE_FILE, durable=self._durable
+        )
         self.erase_secrets()
 
     def erase_secrets(self) -> None:
@@ -90,6 +92,7 @@ class State:
         return (np.frombuffer(path.read_bytes(), "<u8") for path in (self._folder / "rows").glob("*.u64"))
 
     def remember(self, rows: Prints) -> None:
+        self._folder.mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
         content = np.sort(rows).astype("<u8").tobytes()
         path = self._folder / "rows" / f"{hashlib.sha256(content).hexdigest()[:16]}.u64"
         write_atomically(path, content, mode=PRIVATE_FILE, durable=self._durable)

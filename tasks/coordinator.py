@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 
 from ..crypto.chain import COORDINATOR, KEY_STEP
+from ..crypto.errors import Refusal
 from ..crypto.messages import Message, file_name
-from .party import Party, Refusal, Seat
+from .party import Party, Seat
 
 TITLES = {"roll": "call the roll", "keys": "pass on the sealed key", "close": "close the run"}
 
@@ -45,7 +46,9 @@ class Coordinator(Party):
         chain, identity, study = self.chain, self.seat.identity, self.seat.study
         self.title = "open the run"
         yield
-        chain.accept(self._send(lambda: chain.sign(identity, COORDINATOR, "open", chain.opening.encode())), [])
+        chain.accept(
+            self._send(lambda: chain.sign(identity, COORDINATOR, "open", chain.opening.encode())), []
+        )
         while not chain.closed:
             yield
             self.title = f"add up round {self.rounds + 1}" if chain.step > KEY_STEP else "agree on a key"
@@ -65,7 +68,9 @@ class Coordinator(Party):
         self.awaited_last[max(messages, key=lambda each: each.header.time).header.sender] += 1
 
         def write() -> Message:
-            return chain.sign(self.seat.identity, COORDINATOR, kind, chain.answer(messages), summary, messages)
+            return chain.sign(
+                self.seat.identity, COORDINATOR, kind, chain.answer(messages), summary, messages
+            )
 
         chain.accept(self._send(write), messages)
 
@@ -73,4 +78,6 @@ class Coordinator(Party):
         parties = [COORDINATOR, *self.chain.sites]
         expected = {file_name(step, party) for step in range(self.chain.step) for party in parties}
         for name in sorted(set(self.seat.exchange.names(self.seat.run)) - expected)[:20]:
-            self.seat.monitor.warn(f"Message {name!r} is rejected: it is from no party of the roster. It was not read.")
+            self.seat.monitor.warn(
+                f"Message {name!r} is rejected: it is from no party of the roster. It was not read."
+            )

@@ -11,20 +11,24 @@ MIN_SITES = 3
 
 def objections_to_roster(guards: Guards, sites: int) -> list[str]:
     if guards.min_count and sites < MIN_SITES:
-        return [f"With fewer than {MIN_SITES} sites, totals show one site the other's statistics. Add a site."]
+        return [
+            f"With fewer than {MIN_SITES} sites, totals show one site the other's statistics. Add a site."
+        ]
     return []
 
 
 def objections_to_rows(guards: Guards, site: str, rows: int) -> list[str]:
     if guards.min_count and rows < guards.min_rows:
-        return [f"{site} has fewer than {guards.min_rows} rows, too few to hide among. Wait until it has more."]
+        return [
+            f"{site} has fewer than {guards.min_rows} rows, too few to hide among. Wait until it has more."
+        ]
     return []
 
 
 def objections_to_rerun(guards: Guards, site: str, rows: Prints, earlier: Iterable[Prints]) -> list[str]:
     if any(0 < rows_changed(each, rows) < guards.min_count for each in earlier):
         return [
-            f"Fewer than {guards.min_count} rows of {site} differ from an earlier run, and the two runs' totals "
+            f"Fewer than {guards.min_count} rows of {site} differ from an earlier run, and the totals "
             "would reveal them. Fill new rows with `cipherfill apply` until more have changed."
         ]
     return []

@@ -6,6 +6,7 @@ from typing import Protocol
 
 class Stepper(Protocol):
     name: str
+    run: str
     title: str
     """What the step at hand is for."""
     change: float | None

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from ..core.errors import InputError
 from ..core.study import Study
 from ..crypto.chain import COORDINATOR, KEY_STEP, Abort, Aborted, Chain, Opening, Reason
-from ..crypto.errors import BadMessage, BadTotal, OutOfRange, ProtocolError
+from ..crypto.errors import BadMessage, BadTotal, OutOfRange, ProtocolError, Refusal
 from ..crypto.identity import Identity
 from ..crypto.messages import Message, file_name
 from ..storage.exchange import Exchange, Unreachable
@@ -19,10 +19,6 @@ from .monitor import Monitor
 SHORTEST_PAUSE, LONGEST_PAUSE = 0.02, 5.0
 PATIENCE = 2.0
 """Seconds before a wait is worth a line in the log."""
-
-
-class Refusal(Exception):
-    """A site's guards forbid the run. The text is about the site's rows, so it stays there."""
 
 
 class Unapproved(ProtocolError):
@@ -75,7 +71,7 @@ class Party(ABC):
     """A restarted party replays its script from the top; the journal makes it send what it sent before."""
 
     def __init__(self, seat: Seat) -> None:
-        self.seat, self.name = seat, seat.name
+        self.seat, self.name, self.run = seat, seat.name, seat.run
         self.chain = Chain(seat.run, opening_of(seat.study))
         self.title = ""
         self.change: float | None = None
@@ -123,7 +119,9 @@ class Party(ABC):
         while True:
             absent, asked = [each for each in senders if each not in arrived], time.monotonic()
             names = [file_name(step, each) for each in absent]
-            for sender, name, content in zip(absent, names, self.seat.exchange.get_many(run, names), strict=True):
+            for sender, name, content in zip(
+                absent, names, self.seat.exchange.get_many(run, names), strict=True
+            ):
                 if content is not None:
                     arrived[sender] = self.chain.check(Message.read(f"{run}/{name}", content), sender)
             if not (absent := [each for each in senders if each not in arrived]):

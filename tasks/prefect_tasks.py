@@ -52,7 +52,9 @@ def _step(title: str, work: Callable[[], None]) -> None:
 
 
 site_step, coordinator_step = (
-    task(name=name, task_run_name="{title}", cache_policy=NO_CACHE, persist_result=False, log_prints=False)(_step)
+    task(name=name, task_run_name="{title}", cache_policy=NO_CACHE, persist_result=False, log_prints=False)(
+        _step
+    )
     for name in ("site step", "coordinator step")
 )
 
@@ -98,7 +100,9 @@ class PrefectMonitor(Monitor):
         self._inner.conclude(facts)
         if self._progress:
             self._show_progress(100, "Done")
-        rows: Sequence[dict[str, str]] = [{"fact": name, "value": str(value)} for name, value in facts.items()]
+        rows: Sequence[dict[str, str]] = [
+            {"fact": name, "value": str(value)} for name, value in facts.items()
+        ]
         create_table_artifact(list(rows), key="cipherfill-run", description="What the run took")
 
     def _show_progress(self, percent: float, text: str) -> None:

@@ -41,7 +41,9 @@ def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
         "sites": [each.name for each in results],
         "model": learned.choice.candidate.model_dump(exclude_none=True),
         "settings": results[0].plan.model.model_dump(),
-        "guards": [each.model_dump() for each in dict.fromkeys(each for one in results for each in one.actions)],
+        "guards": [
+            each.model_dump() for each in dict.fromkeys(each for one in results for each in one.actions)
+        ],
         "notices": learned.notices,
         "cross_validation": [score.model_dump(exclude_none=True) for score in learned.choice.scores],
         "evaluation": {
@@ -50,3 +52,10 @@ def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
             if each.analysis.errors
         },
     }
+
+
+def non_convergence(iterations: int) -> str:
+    return (
+        f"The fit did not converge in {iterations} iterations, so the imputed values may be poor. "
+        "Allow more iterations, or use fewer components."
+    )

@@ -8,11 +8,12 @@ from typing import Generic, TypeVar
 from ..core.summary import Steps, Summary, Totals, advance
 from ..crypto.agreement import Pairs, new_secret, public_share
 from ..crypto.chain import COORDINATOR
+from ..crypto.errors import Refusal
 from ..crypto.messages import Kind, Message
 from ..crypto.packing import NARROW, WIDE
 from ..crypto.secure_sum import SiteCipher, new_key
 from ..storage.ledger import Ledger
-from .party import Party, Refusal, Seat, Unapproved
+from .party import Party, Seat, Unapproved
 
 T = TypeVar("T")
 
@@ -89,7 +90,9 @@ class Site(Party, Generic[T]):
     def _sum(self, summary: Summary, cipher: SiteCipher) -> Generator[None, None, Totals]:
         chain, flat, form = self.chain, summary.flatten(), WIDE if summary.wide else NARROW
         if self.rounds >= (cap := self.seat.study.guards.max_rounds):
-            raise Refusal(f"The run has reached its cap of {cap} rounds. Loosen tol, or raise guards.max_rounds.")
+            raise Refusal(
+                f"The run has reached its cap of {cap} rounds. Loosen tol, or raise guards.max_rounds."
+            )
         self.title = f"round {self.rounds + 1} ({summary.kind})"
         self.change = 10.0 ** math.ceil(math.log10(summary.change)) if summary.change else None
 

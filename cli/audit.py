@@ -1,0 +1,172 @@
+"""The audit commands."""
+
+import json
+import sys
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime, timedelta
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..core.errors import InputError
+from ..crypto.errors import ProtocolError
+from .console import complain, say, show_table
+
+if TYPE_CHECKING:
+    from ..storage.exchange import Exchange
+
+app = typer.Typer(help="Check and inspect what was shared.", no_args_is_help=True)
+
+
+class Form(StrEnum):
+    table = "table"
+    json = "json"
+    csv = "csv"
+
+
+Location = Annotated[str, typer.Argument(metavar="EXCHANGE", help="A folder, or s3://bucket/prefix.")]
+Run = Annotated[str | None, typer.Option(help="Only this run.")]
+Format = Annotated[Form, typer.Option("--format")]
+
+
+@app.command()
+def verify(
+    location: Location,
+    study: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The study whose roster you trust.")
+    ] = None,
+    run: Run = None,
+    digest: Annotated[
+        str | None, typer.Option(help="A final digest that a site kept. One run must have it.")
+    ] = None,
+) -> None:
+    """Check signatures, chain and completeness, and add the ciphertexts again. Needs no secret."""
+    from ..storage.study_file import read_study
+    from ..tasks.audit import Archive
+    from ..tasks.party import opening_of
+
+    trusted = opening_of(read_study(study)) if study else None
+    exchange, runs = _runs(location, run)
+    digests = []
+    for name in runs:
+        try:
+            verdict = Archive(exchange, name).verify(trusted)
+        except ProtocolError as error:
+            complain(f"Run {name} fails the audit. {error}")
+            continue
+        digests.append(verdict.digest)
+        say(
+            f"Run {name} is whole: {len(verdict.opening.sites)} sites, {verdict.rounds} rounds.", "bold green"
+        )
+        say(f"  Digest: {verdict.digest}")
+        say(f"  {verdict.added_again} of {verdict.rounds} totals were added again, and are right.")
+        if verdict.added_again < verdict.rounds:
+            say("  The others' ciphertexts were pruned, so only their signatures and the chain were checked.")
+        if not trusted:
+            say("  The roster is the run's own. Use --study or --digest to be sure whose it is.")
+        elif trusted.digest != verdict.opening.digest:
+            say(f"  It ran another version of the study, with digest {verdict.opening.digest}.", "yellow")
+    if digest is not None and digest.strip().lower() not in digests:
+        raise ProtocolError("No whole run has that digest: the site's run was removed or replaced.")
+    if len(digests) < len(runs):
+        raise typer.Exit(1)
+
+
+@app.command()
+def show(location: Location, run: Run = None, form: Format = Form.table) -> None:
+    """List who sent which kind of summary, when, and how large."""
+    from ..tasks.audit import Archive
+
+    exchange, runs = _runs(location, run)
+    _print([row for name in runs for row in Archive(exchange, name).listing()], form)
+
+
+@app.command("open")
+def open_ledger(
+    location: Location,
+    home: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR", envvar="CIPHERFILL_HOME", help="The site's folder; after `impute`, DIR/sites/SITE."
+        ),
+    ] = Path(),
+    run: Annotated[str | None, typer.Option(help="Default: the site's latest.")] = None,
+    number: Annotated[int | None, typer.Option("--round", help="Only this round.")] = None,
+    form: Format = Form.table,
+) -> None:
+    """At a site: every number that it contributed and received, in the clear."""
+    from ..crypto.chain import KEY_STEP
+    from ..storage.state import State
+    from ..tasks.audit import Archive
+
+    state = State(home)
+    if not (runs := [each for each in state.runs() if run in (None, each)]):
+        raise InputError(f"{home} has no ledger of {run or 'a run'}. Give the site's own folder with --home.")
+    exchange, (name,) = _runs(location, runs[-1])
+    rows = [
+        {
+            "round": entry.step - KEY_STEP,
+            "direction": entry.direction,
+            "summary": entry.summary,
+            "statistic": statistic.name,
+            "row": row,
+            "column": column,
+            "value": value,
+            "sha256": entry.sha256,
+        }
+        for entry in Archive(exchange, name).tie(state.ledger(name))
+        if number in (None, entry.step - KEY_STEP)
+        for statistic in entry.statistics
+        for row, column, value in statistic.cells()
+    ]
+    outcome = state.outcome(name)
+    say(f"Run {name}. Final digest kept here: {outcome and outcome.digest}", stderr=True)
+    _print(rows, form)
+
+
+@app.command()
+def prune(
+    location: Location,
+    older_than: Annotated[
+        float, typer.Option(min=0, max=36500, metavar="DAYS", help="Spare runs younger than this.")
+    ],
+) -> None:
+    """Delete old runs' ciphertexts. Signatures and the chain stay verifiable."""
+    from ..tasks.audit import Archive
+
+    exchange, runs = _runs(location, None)
+    cutoff, spared = f"{datetime.now(UTC) - timedelta(days=older_than):%Y%m%d-%H%M%S}", False
+    for name in runs:
+        if name[: len(cutoff)] <= cutoff:
+            try:
+                say(f"Run {name}: freed {Archive(exchange, name).prune() / 1e6:.1f} MB.")
+            except ProtocolError as error:
+                complain(f"Run {name} is left as it is. {error}")
+                spared = True
+    raise typer.Exit(int(spared))
+
+
+def _runs(location: str, run: str | None) -> tuple["Exchange", list[str]]:
+    from ..storage.exchange import Exchange
+
+    exchange = Exchange.at(location)
+    if not (runs := [each for each in exchange.runs() if run in (None, each)]):
+        raise ProtocolError(
+            f"{location} holds no run{f' {run}' if run else ''}. Give the folder that holds the runs."
+        )
+    return exchange, runs
+
+
+def _print(rows: Sequence[Mapping[str, object]], form: Form) -> None:
+    if form == Form.json:
+        print(json.dumps(rows, indent=1))
+    elif form == Form.csv:
+        import pandas as pd
+
+        from ..storage.tables import csv_bytes
+
+        sys.stdout.buffer.write(csv_bytes(pd.DataFrame(rows, dtype=object)))
+    else:
+        show_table([{**row, "sha256": str(row["sha256"])[:12]} for row in rows])

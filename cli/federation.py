@@ -1,0 +1,90 @@
+"""The commands that take part in a real federation, and the one that shows Prefect's UI."""
+
+import signal
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..core.errors import InputError
+from ..crypto.errors import ProtocolError, Refusal
+from . import options as o
+from .console import complain, progress, say
+
+RETRY_SECONDS = 5
+
+
+def coordinate(home: o.HomeFolder = Path(), no_prefect: o.NoPrefect = False) -> None:
+    """Open a run, or resume an interrupted one, and add up the sites' encrypted summaries."""
+    from ..flows import federation
+    from ..flows.runner import Runner
+    from ..storage.home import Home
+
+    party = Home(home)
+    party.require(coordinator=True)
+    study = party.study()
+    with progress() as monitor:
+        runner = Runner(monitor, not no_prefect)
+        facts = runner.as_party(
+            study, party.name, lambda watcher: federation.coordinate(party, study, watcher)
+        )
+    for name, value in facts.items():
+        say(f"{name.capitalize()}: {value}")
+
+
+def join(
+    home: o.HomeFolder = Path(),
+    wait: Annotated[bool, typer.Option("--wait", help="Stay, and take part in every run.")] = False,
+    run: Annotated[str | None, typer.Option(help="Join this run rather than the newest.")] = None,
+    no_prefect: o.NoPrefect = False,
+) -> None:
+    """Take part in a run of the approved study, or resume an interrupted one."""
+    from ..flows import federation
+    from ..flows.discovery import Lookout
+    from ..flows.runner import Runner
+    from ..storage.home import Home
+    from .pages import render
+    from .summary import show_run
+
+    def take_part() -> None:
+        party = Home(home)
+        with progress() as monitor:
+            name, study = Lookout(party, monitor).wait(run, forever=wait), party.study()
+            runner = Runner(monitor, not no_prefect)
+            done = runner.as_party(
+                study, party.name, lambda watcher: federation.join(party, study, name, watcher, render)
+            )
+        if done:
+            show_run([done[0]], [done[1]], party.out)
+        else:
+            say(f"{party.name} has already finished run {name}.")
+
+    if wait and run:
+        raise InputError("--wait joins every run, and --run just one. Give one of them.")
+    party = Home(home)
+    party.require(coordinator=False)
+    party.study()
+    if not wait:
+        take_part()
+    while wait:
+        try:
+            take_part()
+        except (InputError, ProtocolError, Refusal, OSError) as error:
+            complain(error)
+            time.sleep(RETRY_SECONDS)
+
+
+def ui(port: Annotated[int, typer.Option(min=0, max=65535, help="On 127.0.0.1.")] = 4200) -> None:
+    """Show this machine's past runs in the Prefect UI. Runs started meanwhile reuse its server."""
+    from ..flows.server import prefect_ui
+
+    stop = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    say("Starting Prefect", stderr=True)
+    with prefect_ui(port) as url, suppress(KeyboardInterrupt):
+        say(f"The Prefect UI is at {url}/runs. Press Ctrl-C to stop.")
+        while not stop.wait(1):
+            pass

@@ -1,0 +1,108 @@
+"""The commands that work on one machine."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from . import options as o
+
+
+def impute(
+    context: typer.Context,
+    files: o.Files,
+    out: o.Out,
+    site_column: Annotated[
+        str | None, o.column_option("--site-column", "Split one file into sites.", "C")
+    ] = None,
+    group: o.Group = None,
+    ids: o.Ids = None,
+    categorical: o.Categorical = None,
+    numeric: o.Numeric = None,
+    missing: o.Missing = None,
+    study: Annotated[
+        Path | None, o.column_option("--study", "Take columns and settings from a study.", "FILE")
+    ] = None,
+    method: Annotated[o.Method | None, o.model_option("--method", "Default: svd.")] = None,
+    solver: Annotated[o.Solver | None, o.model_option("--solver", "Default: power.")] = None,
+    between: Annotated[
+        str | None, o.model_option("--between", "Components between groups. Default: 2.", "N|auto")
+    ] = None,
+    within: Annotated[
+        str | None, o.model_option("--within", "Components within groups. Default: 2.", "N|auto")
+    ] = None,
+    no_scale: Annotated[
+        bool, o.model_option("--no-scale", "Keep numeric columns in their own units.")
+    ] = False,
+    no_regularize: Annotated[
+        bool, o.model_option("--no-regularize", "Do not shrink the components.")
+    ] = False,
+    tol: Annotated[
+        float | None, o.model_option("--tol", "Stop at this mean squared change. Default: 1e-8.")
+    ] = None,
+    max_iter: Annotated[int | None, o.model_option("--max-iter", "Default: 1000.", "N")] = None,
+    seed: Annotated[int | None, o.model_option("--seed", "Makes draws repeatable.", "N")] = None,
+    raw: Annotated[bool, o.model_option("--raw", "Leave imputed numbers unrounded and unclipped.")] = False,
+    draws: Annotated[
+        int | None, o.model_option("--draws", "Also draw M tables for multiple imputation.", "M")
+    ] = None,
+    min_count: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Disclosure threshold. Default: 5; 0 turns the guards off."),
+    ] = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    no_prefect: o.NoPrefect = False,
+) -> None:
+    """Fill the gaps of several sites' tables under encryption, with all parties on this machine."""
+    from .jobs import impute_paths
+
+    model = {
+        "method": method and method.value,
+        "solver": solver and solver.value,
+        "between": between,
+        "within": within,
+        "scale": False if no_scale else None,
+        "regularize": False if no_regularize else None,
+        "tol": tol,
+        "max_iter": max_iter,
+        "seed": seed,
+        "raw": raw or None,
+        "draws": draws,
+        "evaluate": context.info_name == "evaluate" or None,
+    }
+    impute_paths(
+        files,
+        out,
+        site_column=site_column,
+        study=study,
+        columns=o.column_choices(ids, categorical, numeric, missing, group),
+        overrides={"model": model, "guards": {"min_count": min_count}},
+        reading={"encoding": encoding, "decimal": decimal, "sheet": sheet},
+        prefect=not no_prefect,
+    )
+
+
+def demo(out: o.Out = Path("cipherfill-demo"), no_prefect: o.NoPrefect = False) -> None:
+    """Impute a synthetic trauma registry of eight hospitals, and compare with the truth."""
+    from .demo import run_demo
+
+    run_demo(out, prefect=not no_prefect)
+
+
+def apply(
+    model: Annotated[Path, typer.Argument(help="A run's sites/SITE/model.json.")],
+    file: Annotated[Path, typer.Argument(help="The new rows.")],
+    out: o.Out,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Fill new rows from a saved model. Nothing leaves this machine."""
+    from ..flows.applying import apply_model
+    from ..storage.tables import read_table
+    from .summary import show_delivered
+
+    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet)
+    show_delivered([apply_model(model, table, out, [model, file])], out)

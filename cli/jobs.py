@@ -1,0 +1,74 @@
+"""The work behind `impute` and `evaluate`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import InputError
+from ..core.inference import infer_schema
+from ..core.records import validating
+from ..core.study import Guards, Plan
+from ..flows.files import impute_files
+from ..flows.local import NO_CAP
+from ..flows.runner import Runner
+from ..flows.sources import check_paths, one_site_each, split_by
+from ..storage.study_file import read_plan
+from ..storage.tables import Table, read_table
+from ..tasks.results import SiteResult
+from .console import progress
+from .pages import render
+from .summary import show_run, show_schema
+
+Overrides = Mapping[str, Mapping[str, object]]
+"""By section of the study; None where an option was not given."""
+
+
+def impute_paths(
+    paths: Sequence[Path],
+    out: Path,
+    *,
+    prefect: bool,
+    site_column: str | None = None,
+    study: Path | None = None,
+    columns: Mapping[str, Any] | None = None,
+    overrides: Overrides | None = None,
+    reading: Mapping[str, str | None] | None = None,
+) -> list[SiteResult]:
+    check_paths(paths, site_column)
+    tables = [read_table(path, **reading or {}) for path in paths]
+    plan, passed = _plan(tables, study, dict(columns or {}), site_column)
+    plan = _overridden(plan, overrides or {})
+    if site_column:
+        sources = [split_by(site_column, tables[0], plan.table)]
+    else:
+        sources = one_site_each(paths, tables, plan.table)
+    show_schema(plan.table, passed)
+    with progress() as monitor:
+        inputs = [*paths, study] if study else paths
+        results, delivered = impute_files(sources, plan, out, inputs, Runner(monitor, prefect), render)
+    show_run(results, delivered, out)
+    return results
+
+
+def _plan(
+    tables: Sequence[Table], study: Path | None, columns: dict[str, Any], site_column: str | None
+) -> tuple[Plan, dict[str, str]]:
+    if study:
+        if any(columns.values()):
+            raise InputError(
+                "The study file already describes the columns. Drop the column options, or --study."
+            )
+        return read_plan(study), {}
+    if site_column and site_column != columns.get("group"):
+        columns["ids"] = [*columns.get("ids", ()), site_column]
+    schema, passed = infer_schema([(table.frame, table.locate) for table in tables], **columns)
+    return Plan(table=schema, guards=Guards(max_rounds=NO_CAP)), passed
+
+
+def _overridden(plan: Plan, overrides: Overrides) -> Plan:
+    content = dict(plan)
+    for section, options in overrides.items():
+        given = {name: value for name, value in options.items() if value is not None}
+        with validating("A setting is wrong"):
+            content[section] = content[section].model_validate(dict(content[section]) | given)
+    return Plan(**content)

@@ -1,0 +1,54 @@
+"""The `cipherfill` command. Commands import what they need when they run, so that help is instant."""
+
+import sys
+
+import typer
+
+from ..core.errors import InputError
+from ..crypto.errors import ProtocolError, Refusal
+from . import audit, federation, imputing, setup
+from .console import complain
+
+app = typer.Typer(
+    help="Fill the gaps in hospitals' tables together, under encryption, without pooling them.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,  # Rich tracebacks can show variables, and so data.
+)
+app.command()(imputing.demo)
+app.command()(imputing.impute)
+app.command(
+    "evaluate", help="Impute, and show each site's error on hidden cells: together, alone, and by the mean."
+)(imputing.impute)
+app.command()(imputing.apply)
+app.command()(federation.coordinate)
+app.command()(federation.ui)
+
+study = typer.Typer(help="Draft and check the study file.", no_args_is_help=True)
+study.command("init")(setup.init_study)
+study.command("check")(setup.check_study)
+app.add_typer(study, name="study")
+
+site = typer.Typer(help="Set up a party, and take part in runs.", no_args_is_help=True)
+site.command("init")(setup.init_site)
+site.command()(setup.approve)
+site.command()(federation.join)
+app.add_typer(site, name="site")
+
+app.add_typer(audit.app, name="audit")
+
+
+def run(command: typer.Typer) -> None:
+    """Exit status: 0 done, 1 run failed, 2 bad input or usage."""
+    try:
+        command()
+    except InputError as error:
+        complain(error)
+        sys.exit(2)
+    except (ProtocolError, Refusal, OSError) as error:
+        complain(error)
+        sys.exit(1)
+
+
+def main() -> None:
+    run(app)

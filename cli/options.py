@@ -1,0 +1,73 @@
+"""Options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+class Method(StrEnum):
+    svd = "svd"
+    gaussian = "gaussian"
+    auto = "auto"
+
+
+class Solver(StrEnum):
+    power = "power"
+    gram = "gram"
+
+
+def in_panel(panel: str, name: str, text: str, metavar: str | None = None) -> Any:
+    return typer.Option(name, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+def column_option(name: str, text: str, metavar: str = "C,...") -> Any:
+    return in_panel("Columns", name, text, metavar)
+
+
+def model_option(name: str, text: str, metavar: str | None = None) -> Any:
+    return in_panel("Model", name, text, metavar)
+
+
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One table a site.")]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write.")]
+NoPrefect = Annotated[bool, typer.Option("--no-prefect", help="Run the same protocol without Prefect.")]
+HomeFolder = Annotated[
+    Path, typer.Option("--home", metavar="DIR", envvar="CIPHERFILL_HOME", help="This party's private folder.")
+]
+
+Group = Annotated[
+    str | None, column_option("--group", "Groups inside a site. Default: the site is the group.", "C")
+]
+Ids = Annotated[list[str] | None, column_option("--id", "Columns that pass through untouched.")]
+Categorical = Annotated[list[str] | None, column_option("--categorical", "Columns to treat as categories.")]
+Numeric = Annotated[list[str] | None, column_option("--numeric", "Columns to treat as numbers.")]
+Missing = Annotated[
+    list[str] | None, column_option("--missing", "Further codes for a missing value.", "CODE,...")
+]
+
+Encoding = Annotated[
+    str | None, in_panel("Files", "--encoding", "A text file's encoding, such as cp1252.", "NAME")
+]
+Decimal = Annotated[
+    str | None, in_panel("Files", "--decimal", "The decimal mark: a point or a comma.", "MARK")
+]
+Sheet = Annotated[str | None, in_panel("Files", "--sheet", "The sheet of a workbook.", "NAME")]
+
+
+def listed(values: list[str] | None) -> list[str]:
+    """An option may be repeated, hold commas, or both."""
+    return [name.strip() for value in values or () for name in value.split(",") if name.strip()]
+
+
+def column_choices(
+    ids: list[str] | None,
+    categorical: list[str] | None,
+    numeric: list[str] | None,
+    missing: list[str] | None,
+    group: str | None,
+) -> dict[str, Any]:
+    """The arguments of `infer_schema`."""
+    lists = {"ids": ids, "categorical": categorical, "numeric": numeric, "missing": missing}
+    return {name: listed(values) for name, values in lists.items()} | {"group": group}

@@ -1,0 +1,147 @@
+"""The commands that set a federation up."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..core.errors import InputError
+from . import options as o
+from .console import say, show_table, warn
+
+if TYPE_CHECKING:
+    from ..core.study import Study
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
+
+
+def init_site(
+    name: Annotated[str, typer.Argument(help="The site's name, or 'coordinator'.")],
+    home: o.HomeFolder = Path(),
+    table: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The site's table, read afresh each run.")
+    ] = None,
+    database: Annotated[str | None, typer.Option(metavar="URL", help="Or a SQLAlchemy URL...")] = None,
+    query: Annotated[str | None, typer.Option(metavar="SQL", help="...and a SELECT statement.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where results go. Default: HOME/out.")
+    ] = None,
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Make a party's private folder and identity."""
+    from ..crypto.identity import fingerprint
+    from ..storage.home import Home
+
+    party = Home.create(
+        home,
+        name=name,
+        table=str(table.absolute()) if table else None,
+        database=database,
+        query=query,
+        out=str(out.absolute()) if out else "out",
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+    )
+    say(f"Fingerprint of {name}: {fingerprint(party.identity().public)}", "bold")
+    say(f"Send {party.card} to the study's author, and confirm the fingerprint by another channel.")
+
+
+def init_study(
+    name: Annotated[str, typer.Argument(help="The study's name.")],
+    exchange: Annotated[str, typer.Option(metavar="DIR|URL", help="A shared folder, or s3://bucket/prefix.")],
+    cards: Annotated[
+        list[Path] | None, typer.Argument(metavar="CARD...", help="The parties' .pub files.")
+    ] = None,
+    sample: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Draft the columns from this table.")
+    ] = None,
+    group: o.Group = None,
+    ids: o.Ids = None,
+    categorical: o.Categorical = None,
+    numeric: o.Numeric = None,
+    missing: o.Missing = None,
+    cron: Annotated[str, typer.Option(help="The schedule in prefect.yaml, in UTC.")] = "0 2 * * 1",
+    out: o.Out = Path(),
+    encoding: o.Encoding = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Draft study.toml, and prefect.yaml to go with it."""
+    from ..core.inference import infer_schema
+    from ..flows.drafting import write_drafts
+    from ..storage.tables import read_table
+    from .summary import show_schema
+
+    columns, schema = o.column_choices(ids, categorical, numeric, missing, group), None
+    if sample:
+        tables = [read_table(path, encoding=encoding, decimal=decimal, sheet=sheet) for path in sample]
+        schema, passed = infer_schema([(table.frame, table.locate) for table in tables], **columns)
+        show_schema(schema, passed)
+    elif any(columns.values()):
+        raise InputError("The column options describe a table. Give one with --sample.")
+    study, deployments = write_drafts(out, name, exchange, cards or [], schema, cron)
+    say(f"Wrote {study} and {deployments}. Edit the study, then run `cipherfill study check {study}`.")
+
+
+def check_study(
+    study: StudyFile,
+    table: Annotated[
+        Path | None, typer.Argument(help="A table to check. Default: that of --home, if any.")
+    ] = None,
+    home: o.HomeFolder = Path(),
+) -> None:
+    """Check a study, and a site's table against it. Nothing is sent."""
+    from ..core.cells import absent_columns, parse
+    from ..flows.federation import check_site
+    from ..storage.home import SETTINGS, Home
+    from ..storage.study_file import read_study
+    from ..storage.tables import read_table
+
+    content = read_study(study)
+    _show(content)
+    party = Home(home) if home != Path() or (home / SETTINGS).exists() else None
+    if party:
+        party.check_membership(content)
+        party.exchange(content).runs()
+    own = party and party.name in content.roster and not table
+    if source := party.table() if party and own else read_table(table) if table else None:
+        cells = parse(source.frame, content.table, source.locate)
+        if absent := absent_columns(source.frame, content.table):
+            warn(f"{source.name} has no column {', '.join(map(repr, absent))}. Is it misspelt?")
+        if party and own:
+            check_site(party, content, cells)
+        say(f"{source.name} fits the study: {len(cells):,} rows.")
+    say(f"{study} is in order.", "bold green")
+
+
+def approve(study: StudyFile, home: o.HomeFolder = Path()) -> None:
+    """Pin the study that this party agrees to. It takes part in no other."""
+    from ..storage.home import Home
+    from ..storage.study_file import read_study
+
+    party, content = Home(home), read_study(study)
+    _show(content)
+    party.approve(content, study)
+    say(f"{party.name} has approved {content.name}.", "bold green")
+
+
+def _show(study: "Study") -> None:
+    from ..core.study import COORDINATOR
+    from ..crypto.identity import fingerprint
+    from ..tasks import guards
+    from .summary import show_schema
+
+    for objection in guards.objections_to_roster(study.guards, len(study.sites)):
+        raise InputError(objection)
+    parties = {COORDINATOR: study.coordinator} | study.roster
+    show_table([{"party": name, "fingerprint": fingerprint(key)} for name, key in parties.items()])
+    show_schema(study.table, {})
+    say(f"Method: {study.model.method}. Guards: {study.guards}. Exchange: {study.exchange}")
+    say(f"Study digest: {study.digest}")
+    for caution in guards.cautions(study.guards, len(study.sites)):
+        warn(caution)
+    if not study.guards.min_count:
+        warn("min_count is 0, so the guards are off: totals may give single patients away.")

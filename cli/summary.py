@@ -1,0 +1,64 @@
+"""What is printed before and after a run."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from ..core.evaluation import Error
+from ..core.schema import Schema
+from ..tasks.delivery import Delivered
+from ..tasks.results import SiteResult, describe, non_convergence
+from .console import say, show_table, warn
+
+MAX_LISTED = 40
+
+
+def show_schema(schema: Schema, passed: Mapping[str, str]) -> None:
+    kinds = {
+        "Numeric": [each.name for each in schema.columns if each.numeric],
+        "Categorical": [f"{each.name} ({each.width} levels)" for each in schema.columns if not each.numeric],
+        "Groups": [schema.group] if schema.group else [],
+        "Passed through": [f"{name} ({reason})" for name, reason in passed.items()],
+    }
+    for kind, names in kinds.items():
+        if names:
+            more = f", and {len(names) - MAX_LISTED} more" if len(names) > MAX_LISTED else ""
+            say(f"{kind}: {', '.join(names[:MAX_LISTED])}{more}")
+
+
+def show_run(results: Sequence[SiteResult], delivered: Sequence[Delivered], out: Path) -> None:
+    facts = describe(results)
+    for action in facts["guards"]:
+        if action["column"] is None:
+            warn(action["reason"])
+        else:
+            say(f"Guard on {action['column']!r}: {action['action']}. {action['reason']}")
+    for notice in facts["notices"]:
+        say(f"Note: {notice}")
+    show_delivered(delivered, out)
+    if facts["converged"]:
+        say(f"{results[0].analysis.learned.choice.candidate} converged in {facts['iterations']} iterations.")
+    else:
+        warn(non_convergence(facts["iterations"]))
+    say(f"{facts['rounds']} encrypted rounds; {facts['bytes_per_site'] / 1e6:.1f} MB uploaded a site.")
+    say(f"Audit digest: {facts['digest']}")
+    say(f"Report: {out / 'report.html'}")
+    show_errors({each.name: each.analysis.errors for each in results})
+
+
+def show_delivered(delivered: Sequence[Delivered], out: Path) -> None:
+    for notice in (notice for each in delivered for notice in each.notices):
+        say(f"Note: {notice}")
+    where = out / delivered[0].name if len(delivered) == 1 else f"{len(delivered)} tables in {out}"
+    say(f"Filled {sum(each.filled for each in delivered):,} gaps: {where}", "bold green")
+
+
+def show_errors(errors: Mapping[str, Sequence[Error]]) -> None:
+    rows: dict[tuple[str, str], dict[str, str]] = {}
+    for site, own in errors.items():
+        for error in own:
+            figures = ("-" if each is None else f"{each:.3f}" for each in (error.rmse, error.wrong))
+            row = rows.setdefault((error.hidden, site), {"site": site, "hidden": error.hidden})
+            row[error.imputer] = " / ".join(figures)
+    if rows:
+        say("\nError of numbers (RMSE, in standard deviations) / share of categories wrong. Lower is better.")
+        show_table([rows[key] for key in sorted(rows, key=lambda key: key[0])])

@@ -1,0 +1,39 @@
+"""Filling new rows from a saved model, at one site."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..core.cells import absent_columns, parse
+from ..core.frames import gaps
+from ..core.model import Model
+from ..core.schema import Cells
+from ..storage.documents import read_model
+from ..storage.outputs import staged
+from ..storage.tables import Table
+from ..tasks.delivery import Delivered, Destination
+
+
+def apply_model(path: Path, table: Table, out: Path, inputs: Sequence[Path]) -> Delivered:
+    model = read_model(path)
+    schema = model.encoding.table
+    cells = parse(table.frame, schema, table.locate, unseen="gap")
+    destination = Destination(table, table.output_name, Path(table.output_name).stem)
+    with staged(out, inputs) as stage:
+        destination.claim(stage)
+        delivered = destination.write(stage, schema, model.impute(cells), [])
+    return replace(delivered, notices=[*delivered.notices, *_novelties(model, table, cells)])
+
+
+def _novelties(model: Model, table: Table, cells: Cells) -> Iterator[str]:
+    schema = model.encoding.table
+    for column, values in zip(schema.columns, cells.values, strict=True):
+        alone = schema.model_copy(update={"columns": (column,)})
+        if not column.numeric and not absent_columns(table.frame, alone):
+            unseen = int(np.isnan(values).sum() - gaps(table.frame, alone).to_numpy().sum())
+            if unseen:
+                yield f"{column.name!r} has a level new to the model in {unseen} rows. It stays, unused."
+    if model.fit and (new := [label for label in cells.labels if label not in model.fit.groups]):
+        yield f"{len(new)} groups are new to this model, such as {new[0]!r}. These rows give their means."

@@ -1,0 +1,167 @@
+"""One party's whole part in a run of a real federation."""
+
+import hashlib
+import secrets
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from functools import cached_property
+
+import numpy as np
+
+from ..core import fingerprints
+from ..core.analysis import Analysis, analyse
+from ..core.cells import parse
+from ..core.errors import InputError
+from ..core.schema import Cells
+from ..core.study import COORDINATOR, Study
+from ..core.summary import Steps
+from ..crypto.errors import ProtocolError, Refusal
+from ..crypto.messages import Message
+from ..storage.exchange import Unreachable
+from ..storage.home import Home
+from ..storage.outputs import staged
+from ..tasks import guards
+from ..tasks.coordinator import Coordinator, new_run
+from ..tasks.delivery import Delivered, Destination, Render, write_run
+from ..tasks.monitor import Monitor
+from ..tasks.party import Party, Seat, TimedOut
+from ..tasks.results import SiteResult
+from ..tasks.site import Site
+
+
+def coordinate(home: Home, study: Study, monitor: Monitor) -> dict[str, object]:
+    """Resume the run that was interrupted, or else open a new one."""
+    with home.locked(seconds=0):
+        for run in home.state.unfinished():
+            _close_if_stale(home, Coordinator(_seat(home, study, run, monitor)))
+        run = next(iter(home.state.unfinished()), None) or new_run()
+        coordinator = Coordinator(_seat(home, study, run, monitor))
+        with _taking_part(home, coordinator):
+            _drive(coordinator)
+    monitor.conclude(facts := coordinator.facts())
+    return facts
+
+
+def join(
+    home: Home, study: Study, run: str, monitor: Monitor, render: Render
+) -> tuple[SiteResult, Delivered] | None:
+    """Take part in a run, or resume it. None if this site has already seen it through."""
+    with home.locked(study.timeout):
+        if outcome := home.state.outcome(run):
+            if outcome.error:
+                raise ProtocolError(f"Run {run} has already failed at {home.name}. Start a new one.")
+            return None
+        for other in home.state.unfinished():
+            if other < run:
+                home.state.end(other, error=f"It was interrupted, and run {run} took its place.")
+        seat, began = _seat(home, study, run, monitor), time.monotonic()
+        work = _SiteWork(home, seat)
+        site = Site(seat, work.start, home.state.ledger(run))
+        with _taking_part(home, site):
+            _drive(site)
+            warnings = guards.as_warnings(guards.cautions(study.guards, len(study.sites)))
+            result = SiteResult(home.name, study, work.cells, site.result, site.receipt, warnings)
+            with staged(home.out, home.inputs, run) as stage:
+                analysis = result.analysis
+                delivered = work.destination.write(
+                    stage, study.table, analysis.learned.values, analysis.draws
+                )
+                write_run(stage, [result], render)
+    monitor.conclude(
+        {
+            "study": study.name,
+            "run": run,
+            "rounds": site.rounds,
+            "bytes uploaded": site.receipt.size,
+            "seconds": round(time.monotonic() - began, 1),
+            "converged": site.result.learned.converged,
+            "audit digest": site.receipt.digest,
+        }
+    )
+    return result, delivered
+
+
+def check_site(home: Home, study: Study, cells: Cells) -> fingerprints.Prints:
+    """The site's own guards, whatever anyone asks. Returns the rows' fingerprints."""
+    rows = fingerprints.of_rows(cells, study.table)
+    objections = guards.objections_to_roster(study.guards, len(study.sites))
+    objections += guards.objections_to_rows(study.guards, home.name, len(cells))
+    objections += guards.objections_to_rerun(study.guards, home.name, rows, home.state.versions())
+    if objections:
+        raise Refusal(objections[0])
+    return rows
+
+
+class _SiteWork:
+    def __init__(self, home: Home, seat: Seat) -> None:
+        self._home, self._seat = home, seat
+
+    @cached_property
+    def destination(self) -> Destination:
+        table = self._home.table()
+        return Destination(table, table.output_name, self._home.name)
+
+    @cached_property
+    def cells(self) -> Cells:
+        table = self.destination.table
+        return parse(table.frame, self._seat.study.table, table.locate)
+
+    def start(self) -> Steps[Analysis]:
+        """Everything that can be refused is, before the site says hello."""
+        home, seat = self._home, self._seat
+        with staged(home.out, home.inputs, seat.run) as stage:
+            self.destination.claim(stage)
+        rows = check_site(home, seat.study, self.cells)
+        version = hashlib.sha256(np.sort(rows).tobytes()).digest()
+        if seat.journal.once("table", lambda: version) != version:
+            raise InputError("The table has changed since this run was interrupted. Start a new run.")
+        return self._analyse(rows)
+
+    def _analyse(self, rows: fingerprints.Prints) -> Steps[Analysis]:
+        study, seed = self._seat.study, self._seat.study.model.seed
+        self._home.state.remember(rows)
+        private = self._seat.journal.once("draws", secrets.token_bytes).hex()
+        secret = private if seed is None else f"{seed} {self._home.name}"
+        return (
+            yield from analyse(self.cells, study.table, study.model, study.guards.min_count, secret=secret)
+        )
+
+
+def _seat(home: Home, study: Study, run: str, monitor: Monitor) -> Seat:
+    return Seat(
+        study, run, home.name, home.identity(), home.exchange(study), monitor, home.state.journal(run)
+    )
+
+
+def _drive(party: Party) -> None:
+    while not party.finished:
+        party.seat.monitor.run(party)
+
+
+@contextmanager
+def _taking_part(home: Home, party: Party) -> Iterator[None]:
+    """A run ends for good here, unless the process is stopped or the exchange is out of reach."""
+    home.state.begin(party.run)
+    try:
+        yield
+    except Unreachable:
+        raise
+    except Exception as error:
+        home.state.end(
+            party.run, digest=party.chain.head if party.finished else None, error=str(error) or repr(error)
+        )
+        raise
+    home.state.end(party.run, digest=party.chain.head)
+
+
+def _close_if_stale(home: Home, coordinator: Coordinator) -> None:
+    """Sites have given up on a run this old. Resuming it would only cost the next one its turn."""
+    seat = coordinator.seat
+    if stored := seat.journal.last_message():
+        last, patience = Message.read("in the journal", stored), 2 * seat.study.timeout
+        if last.header.kind != "close" and (datetime.now(UTC) - last.header.time).total_seconds() > patience:
+            error = TimedOut([COORDINATOR], patience)
+            coordinator.give_up(error)
+            home.state.end(seat.run, error=str(error))

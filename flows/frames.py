@@ -1,0 +1,113 @@
+"""Encrypted imputation of data frames, from Python."""
+
+import os
+import warnings
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from ..core.cells import locate_in, parse
+from ..core.errors import ConvergenceWarning, ImputationWarning, InputError
+from ..core.frames import absent_values, complete
+from ..core.inference import infer_schema
+from ..core.records import validating
+from ..core.study import Plan, site_names
+from ..storage.exchange import Exchange, Folder, Memory
+from ..tasks.monitor import Monitor
+from ..tasks.results import describe, non_convergence
+from .local import NO_CAP, check_sites, run_locally
+from .runner import Runner
+
+
+@dataclass(frozen=True)
+class FederatedResult:
+    tables: dict[str, pd.DataFrame]
+    """Each site's table, with the same rows and columns and its gaps filled."""
+    absent_columns: dict[str, pd.DataFrame]
+    """For each site, imputed values of the columns that only other sites have."""
+    draws: dict[str, list[pd.DataFrame]]
+    converged: bool
+    iterations: int
+    rounds: int
+    bytes_per_site: int
+    guards: list[dict[str, str | None]]
+
+
+def impute_federated(
+    tables: Mapping[str, pd.DataFrame],
+    *,
+    group: Hashable | None = None,
+    ids: Iterable[str] = (),
+    categorical: Iterable[str] = (),
+    method: str = "svd",
+    solver: str = "power",
+    n_between: int | str = 2,
+    n_within: int | str = 2,
+    scale: bool = True,
+    regularize: bool = True,
+    tol: float = 1e-8,
+    max_iter: int = 1000,
+    raw: bool = False,
+    random_state: int | None = None,
+    min_count: int = 5,
+    draws: int = 0,
+    exchange: str | os.PathLike[str] | None = None,
+    prefect: bool = False,
+) -> FederatedResult:
+    """Impute one table a site under encryption, with all parties in this process.
+
+    The model's parameters are those of `MultilevelImputer`. The others:
+
+    group : a column that names groups inside a site. Without it, each site is one group.
+    ids, categorical : columns to pass through, and numeric columns to treat as categories.
+    min_count : the disclosure threshold. 0 turns the guards off, and gives the pooled result.
+    draws : the number of tables to draw for multiple imputation.
+    exchange : a folder in which to keep the messages, for `cipherfill audit`.
+    prefect : whether to record the run in Prefect.
+    """
+    if not isinstance(tables, Mapping) or not all(isinstance(each, pd.DataFrame) for each in tables.values()):
+        raise InputError("Expected a DataFrame for each site, as in {'lyon': a, 'lille': b}.")
+    check_sites(len(tables))
+    frames = [(frame, locate_in(str(key))) for key, frame in tables.items()]
+    schema, _ = infer_schema(
+        frames,
+        ids=_names(ids),
+        categorical=_names(categorical),
+        group=None if group is None else str(group),
+        by_dtype=True,
+    )
+    model = {"method": method, "solver": solver, "between": n_between, "within": n_within, "scale": scale}
+    model |= {"regularize": regularize, "tol": tol, "max_iter": max_iter, "raw": raw, "seed": random_state}
+    guards = {"min_count": min_count, "max_rounds": NO_CAP}
+    with validating("impute_federated"):
+        plan = Plan.model_validate({"table": schema, "model": model | {"draws": draws}, "guards": guards})
+    names = site_names([str(key) for key in tables])
+    cells = {name: parse(frame, schema, locate) for name, (frame, locate) in zip(names, frames, strict=True)}
+    store = Exchange(Memory() if exchange is None else Folder(Path(exchange), durable=False), pauses=())
+
+    results = Runner(Monitor(), prefect).on_one_machine(
+        plan, lambda monitor: run_locally(cells, plan, store, monitor)
+    )
+    facts = describe(results)
+    for notice in facts["notices"]:
+        warnings.warn(notice, ImputationWarning, stacklevel=2)
+    if not facts["converged"]:
+        warnings.warn(non_convergence(facts["iterations"]), ConvergenceWarning, stacklevel=2)
+    analyses = {key: result.analysis for key, result in zip(tables, results, strict=True)}
+    return FederatedResult(
+        tables={key: complete(tables[key], schema, each.learned.values) for key, each in analyses.items()},
+        absent_columns={
+            key: absent_values(tables[key], schema, each.learned.values) for key, each in analyses.items()
+        },
+        draws={
+            key: [complete(tables[key], schema, draw) for draw in each.draws]
+            for key, each in analyses.items()
+        },
+        **{name: facts[name] for name in ("converged", "iterations", "rounds", "bytes_per_site", "guards")},
+    )
+
+
+def _names(given: Iterable[str]) -> list[str]:
+    return [given] if isinstance(given, str) else [str(each) for each in given]

@@ -1,0 +1,44 @@
+"""Running work with or without Prefect, which is imported only if it is wanted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from ..core.study import COORDINATOR, Plan, Study
+from ..tasks.monitor import Monitor
+from .server import prefect_api
+
+T = TypeVar("T")
+
+IMPUTE_FLOW, COORDINATOR_FLOW, SITE_FLOW = "cipherfill-impute", "cipherfill-coordinate", "cipherfill-site"
+
+
+@dataclass(frozen=True)
+class Runner:
+    monitor: Monitor
+    prefect: bool
+
+    def on_one_machine(self, plan: Plan, work: Callable[[Monitor], T]) -> T:
+        return self._run(IMPUTE_FLOW, "this machine", ["study:local"], plan, work)
+
+    def as_party(self, study: Study, party: str, work: Callable[[Monitor], T]) -> T:
+        flow = COORDINATOR_FLOW if party == COORDINATOR else SITE_FLOW
+        return self._run(flow, party, tags_of(study.name, party), study, work)
+
+    def _run(self, flow: str, party: str, tags: list[str], plan: Plan, work: Callable[[Monitor], T]) -> T:
+        if not self.prefect:
+            return work(self.monitor)
+        self.monitor.say("Connecting to Prefect")
+        with prefect_api():
+            from .orchestration import run_as_flow
+
+            return run_as_flow(flow, party, tags, plan, self.monitor, work)
+
+
+def tags_of(study: str, party: str) -> list[str]:
+    return [f"study:{study}", COORDINATOR if party == COORDINATOR else f"site:{party}"]
+
+
+def deployment_of(study: str, party: str) -> str:
+    """Also the name of the party's work pool."""
+    return f"{study}-{party}"

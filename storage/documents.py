@@ -1,0 +1,60 @@
+"""Reading the small versioned files that users keep: studies, cards, settings and models."""
+
+import json
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..core.errors import InputError
+from ..core.model import Model
+from ..core.records import validating
+from ..core.schema import Record
+
+R = TypeVar("R", bound=Record)
+
+FORMAT = 1
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return _known_format(path, tomllib.loads(_read_text(path)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct it there.") from None
+
+
+def validate(shape: type[R], content: dict[str, Any], path: Path) -> R:
+    with validating(str(path)):
+        return shape.model_validate(content)
+
+
+def read_model(path: Path) -> Model:
+    try:
+        content = json.loads(_read_text(path))
+    except (ValueError, RecursionError) as error:
+        if path.is_file():
+            raise InputError(f"{path} is not a model. Give a run's sites/SITE/model.json.") from None
+        raise error
+    return validate(Model, _known_format(path, content), path)
+
+
+def _read_text(path: Path) -> str:
+    try:
+        content = path.read_bytes()
+        return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+
+
+def _known_format(path: Path, content: Any) -> dict[str, Any]:
+    version = content.get("format") if isinstance(content, dict) else None
+    if version is None:
+        raise InputError(
+            f"{path} has no format number. Check that it is the right file, with format = {FORMAT}."
+        )
+    if version != FORMAT:
+        raise InputError(
+            f"{path} has format {version!r}, which this release does not know. Upgrade cipherfill."
+        )
+    return dict(content)

@@ -1,0 +1,150 @@
+"""A party's private folder: its settings, its identity, the study it approved, and its state."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, Self
+
+from filelock import FileLock, Timeout
+from pydantic import model_validator
+
+from ..core.errors import InputError
+from ..core.records import validating
+from ..core.schema import Record
+from ..core.study import COORDINATOR, Member, Name, Study
+from ..crypto.errors import ProtocolError
+from ..crypto.identity import Identity
+from .documents import read_toml, validate
+from .exchange import Exchange
+from .files import PRIVATE_FILE, PRIVATE_FOLDER, write_atomically
+from .state import State
+from .study_file import read_study, toml
+
+if TYPE_CHECKING:
+    from .tables import Table
+
+SETTINGS, KEY, APPROVED = "site.toml", "identity.key", "approved.toml"
+
+
+class PartySettings(Record):
+    """Relative paths start from the party's folder."""
+
+    format: Literal[1]
+    name: Name
+    table: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    database: str | None = None
+    query: str | None = None
+    out: str = "out"
+    exchange: str | None = None
+    """Where this machine finds the study's exchange, if not where the study says."""
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        given = tuple(each is not None for each in (self.table, self.database, self.query))
+        if self.name == COORDINATOR and any(given):
+            raise ValueError("the coordinator holds no data; give it no table or query")
+        if self.name != COORDINATOR and given not in ((True, False, False), (False, True, True)):
+            raise ValueError("a site needs either a table, or a database and a query")
+        return self
+
+
+def read_card(path: Path) -> Member:
+    return validate(Member, {key: value for key, value in read_toml(path).items() if key != "format"}, path)
+
+
+class Home:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        if not (folder / SETTINGS).is_file():
+            raise InputError(f"{folder} has no {SETTINGS}. Run `cipherfill site init` there, or give --home.")
+        self.settings = validate(PartySettings, read_toml(folder / SETTINGS), folder / SETTINGS)
+        self.name, self.state = self.settings.name, State(folder)
+        self.card, self.out = folder / f"{self.name}.pub", folder / self.settings.out
+        self.inputs = [folder / self.settings.table] if self.settings.table else []
+
+    @classmethod
+    def create(cls, folder: Path, **given: str | None) -> Self:
+        with validating("site init"):
+            settings = PartySettings.model_validate({"format": 1, **given})
+        if (folder / KEY).exists() or (folder / SETTINGS).exists():
+            raise InputError(
+                f"{folder} already holds an identity. Edit its {SETTINGS}, or use another folder."
+            )
+        folder.mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
+        identity = Identity()
+        card = {"format": 1, "name": settings.name, "key": identity.public}
+        write_atomically(folder / KEY, identity.to_pem(), mode=PRIVATE_FILE)
+        write_atomically(folder / f"{settings.name}.pub", _as_toml(card))
+        write_atomically(
+            folder / SETTINGS, _as_toml(settings.model_dump(exclude_none=True)), mode=PRIVATE_FILE
+        )
+        return cls(folder)
+
+    def require(self, *, coordinator: bool) -> None:
+        if (self.name == COORDINATOR) != coordinator:
+            command = "site join" if coordinator else "coordinate"
+            raise InputError(f"{self.folder} belongs to {self.name}. Use `cipherfill {command}` there.")
+
+    def identity(self) -> Identity:
+        path = self.folder / KEY
+        try:
+            exposed = os.name == "posix" and path.stat().st_mode & 0o077
+            identity = Identity.from_pem(path.read_bytes())
+        except (OSError, ValueError, TypeError):
+            raise InputError(f"{path} is missing or damaged. Restore it, or make a new identity.") from None
+        if exposed:
+            raise InputError(f"Other users can read {path}. Run `chmod 600` on it.")
+        return identity
+
+    def check_membership(self, study: Study) -> None:
+        if (study.roster | {COORDINATOR: study.coordinator}).get(self.name) != self.identity().public:
+            raise InputError(
+                f"The study does not list {self.name} with this folder's key. Send {self.card} to its author."
+            )
+
+    def approve(self, study: Study, source: Path) -> None:
+        self.check_membership(study)
+        write_atomically(self.folder / APPROVED, source.read_bytes(), mode=PRIVATE_FILE)
+
+    def study(self) -> Study:
+        if not (self.folder / APPROVED).exists():
+            raise InputError(f"{self.name} has approved no study. Run `cipherfill site approve study.toml`.")
+        study = read_study(self.folder / APPROVED)
+        self.check_membership(study)
+        return study
+
+    def exchange(self, study: Study) -> Exchange:
+        location = self.settings.exchange or study.exchange
+        return Exchange.at(location if "://" in location else str(self.folder / location))
+
+    def table(self) -> "Table":
+        from .tables import read_query, read_table
+
+        settings = self.settings
+        if settings.database and settings.query:
+            return read_query(settings.database, settings.query)
+        return read_table(
+            self.inputs[0], encoding=settings.encoding, decimal=settings.decimal, sheet=settings.sheet
+        )
+
+    @contextmanager
+    def locked(self, seconds: float) -> Iterator[None]:
+        """One process at a time acts for a party. The lock goes when its process dies."""
+        lock = FileLock(self.folder / "lock", timeout=seconds, mode=PRIVATE_FILE)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise ProtocolError(f"{self.name} is still busy with a run. Let that one end first.") from None
+        try:
+            self.state.erase_secrets()
+            yield
+        finally:
+            lock.release()
+
+
+def _as_toml(content: dict[str, object]) -> bytes:
+    return "".join(f"{key} = {toml(value)}\n" for key, value in content.items()).encode()

@@ -1,0 +1,116 @@
+"""study.toml: reading it, and drafting one."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import tomlkit
+
+from ..core.errors import InputError
+from ..core.schema import Column, Schema
+from ..core.spelling import canonical
+from ..core.study import Guards, Member, Plan, Settings, Study
+from .documents import read_toml, validate
+
+
+def read_study(path: Path) -> Study:
+    study = validate(Study, read_toml(path), path)
+    _check_levels(study.table, path)
+    if "://" not in study.exchange and not Path(study.exchange).is_absolute():
+        raise InputError(f"{path}: the exchange is a relative path. Give a full path or an s3:// address.")
+    return study
+
+
+def read_plan(path: Path) -> Plan:
+    """A study without regard to its parties."""
+    federation = Study.model_fields.keys() - Plan.model_fields.keys()
+    plan = validate(
+        Plan, {key: value for key, value in read_toml(path).items() if key not in federation}, path
+    )
+    _check_levels(plan.table, path)
+    return plan
+
+
+def _check_levels(schema: Schema, path: Path) -> None:
+    for column in schema.columns:
+        if not column.numeric and not column.levels:
+            raise InputError(f"{path}: categorical column {column.name!r} has no levels. List them.")
+        if len(set(map(canonical, column.levels))) < len(column.levels):
+            raise InputError(f"{path}: column {column.name!r} lists a level twice. Remove one spelling.")
+
+
+def toml(value: object) -> str:
+    return tomlkit.item(list(value) if isinstance(value, tuple) else value).as_string()
+
+
+def draft_study(
+    name: str, exchange: str, coordinator: Member | None, sites: Sequence[Member], schema: Schema | None
+) -> str:
+    model, guards = Settings(), Guards()
+    roster = [f"[[sites]]\nname = {toml(site.name)}\nkey = {toml(site.key)}\n" for site in sites]
+    columns = [_column(column) for column in schema.columns] if schema else [_EXAMPLE_COLUMNS]
+    group = f"group = {toml(schema.group)}" if schema and schema.group else '# group = "ward"'
+    return f"""\
+# A cipherfill study. Every party approves this file, and takes part in no other version of it.
+format = 1
+name = {toml(name)}
+# Where messages are left: a shared folder, or s3://bucket/prefix.
+exchange = {toml(exchange)}
+# Seconds that a site may keep a step waiting before the run ends.
+timeout = 3600
+
+# The roster: public keys from `cipherfill site init`. Confirm their fingerprints with their owners.
+{f"coordinator = {toml(coordinator.key)}" if coordinator else '# coordinator = "..."'}
+
+{_join(roster or [_EXAMPLE_SITE])}
+[model]
+method = {toml(model.method)}  # svd, gaussian or auto
+solver = {toml(model.solver)}  # power or gram
+between = {model.between}  # components, or "auto"
+within = {model.within}
+scale = true
+regularize = true
+tol = {model.tol}
+max_iter = {model.max_iter}
+raw = false  # true leaves imputed numbers unrounded and unclipped
+draws = 0  # completed tables for multiple imputation
+evaluate = false  # true gives each site its error on hidden cells
+
+[guards]
+min_count = {guards.min_count}  # no total may rest on fewer patients; 0 turns the guards off
+min_rows = {guards.min_rows}  # at each site
+max_rounds = {guards.max_rounds}
+
+[table]
+# A column that names groups inside a site. Without it, each site is one group.
+{group}
+# Codes that mean "missing" in every column, beyond empty, NA and the like.
+missing = {toml(schema.missing if schema else ())}
+
+# The columns to impute; all others pass through. A column may add its own `missing = [-99]`.
+# Every party reads this file: list the levels of the codebook, not just those that a site has seen.
+
+{_join(columns)}"""
+
+
+def _column(column: Column) -> str:
+    details = "# min = 0\n# max = 100" if column.numeric else f"levels = {toml(column.levels)}"
+    return f"[[table.columns]]\nname = {toml(column.name)}\ntype = {toml(column.type)}\n{details}\n"
+
+
+def _join(blocks: Sequence[str]) -> str:
+    return "\n".join(blocks)
+
+
+_EXAMPLE_SITE = '# [[sites]]\n# name = "lyon"\n# key = "..."\n'
+_EXAMPLE_COLUMNS = """\
+# [[table.columns]]
+# name = "age"
+# type = "numeric"
+# min = 0
+# max = 120
+
+# [[table.columns]]
+# name = "sex"
+# type = "categorical"
+# levels = ["female", "male"]
+"""

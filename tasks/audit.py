@@ -1,0 +1,126 @@
+"""Checking, listing and pruning the runs in an exchange. None of it needs a secret."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from ..crypto.chain import COORDINATOR, KEY_STEP, Aborted, Chain, Opening
+from ..crypto.errors import BadMessage, ProtocolError
+from ..crypto.messages import Message, file_name
+from ..storage.exchange import Exchange
+from ..storage.ledger import Entry, Ledger
+
+PRUNED, PRUNED_NOTE = "pruned", b"cipherfill pruned 1\n"
+
+
+class Missing(ProtocolError):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"Message {name} is missing: the run is unfinished, or its archive is incomplete.")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Of a whole run."""
+
+    opening: Opening
+    digest: str
+    rounds: int
+    added_again: int
+    """Fewer than `rounds` if ciphertexts were pruned."""
+
+
+class Archive:
+    """One run's messages."""
+
+    def __init__(self, exchange: Exchange, run: str) -> None:
+        self._exchange, self.run = exchange, run
+        self._names = [name for name in exchange.names(run) if name != PRUNED]
+        note = exchange.get(run, PRUNED)
+        if note not in (None, PRUNED_NOTE):
+            raise BadMessage(f"{run}/{PRUNED}", "it is not the note that pruning leaves")
+        self._pruned = note is not None
+
+    def verify(self, trusted: Opening | None = None) -> Verdict:
+        """Raises at the first message that is bad, missing, or ends the run early."""
+        first = self.read(file_name(0, COORDINATOR))
+        opening = first.body(Opening)
+        if trusted and (opening.coordinator, opening.sites) != (trusted.coordinator, trusted.sites):
+            raise BadMessage(first.name, "its roster is not the one that you trust")
+        chain, added_again = Chain(self.run, opening), 0
+        chain.accept(first, [])
+        while not chain.closed:
+            added_again += self._verify_step(chain)
+        expected = {file_name(step, party) for step in range(1, chain.step) for party in chain.sites}
+        expected |= {file_name(step, COORDINATOR) for step in range(chain.step)}
+        for name in self._names:
+            if name not in expected:
+                raise BadMessage(f"{self.run}/{name}", "it has no place in this run")
+        return Verdict(opening, str(chain.head), chain.step - KEY_STEP - 2, added_again)
+
+    def _verify_step(self, chain: Chain) -> bool:
+        """Whether a sum was added again."""
+        try:
+            messages = [chain.check(self.read(file_name(chain.step, site)), site) for site in chain.sites]
+        except Missing:
+            with suppress(Missing):  # The coordinator may say why.
+                chain.check(self.read(file_name(chain.step, COORDINATOR)), COORDINATOR)
+            raise
+        answer = self.read(file_name(chain.step, COORDINATOR))
+        chain.accept(answer, messages)
+        if any(len(each.payload) < each.header.size for each in (answer, *messages)):
+            return False
+        if answer.payload != chain.answer(messages):
+            raise BadMessage(answer.name, "it is not the sum of exactly the roster's messages")
+        return answer.header.kind == "total"
+
+    def read(self, name: str) -> Message:
+        content = self._exchange.get(self.run, name)
+        if content is None:
+            raise Missing(f"{self.run}/{name}")
+        return Message.read(f"{self.run}/{name}", content, may_be_pruned=self._pruned)
+
+    def listing(self) -> Iterator[dict[str, object]]:
+        """What the headers say, unverified."""
+        for name in sorted(self._names, key=lambda name: (name[:5], name[6:] == f"{COORDINATOR}.msg")):
+            message = self.read(name)
+            header = message.header
+            yield {
+                "run": self.run,
+                "step": header.step,
+                "round": header.step - KEY_STEP if message.prunable else None,
+                "time": header.time.isoformat(timespec="milliseconds"),
+                "sender": header.sender,
+                "kind": header.kind,
+                "summary": header.summary,
+                "bytes": message.size,
+                "sha256": header.sha256,
+            }
+
+    def tie(self, ledger: Ledger) -> list[Entry]:
+        """The ledger's entries, once each is matched with its ciphertexts and none is lacking."""
+        entries = list(ledger)
+        for entry in entries:
+            message = self.read(file_name(entry.step, entry.sender))
+            if message.header.sha256 != entry.sha256:
+                raise BadMessage(message.name, "it does not hold the ciphertexts that the ledger recorded")
+        sent = {file_name(each.step, each.sender) for each in entries if each.direction == "sent"}
+        suffixes = tuple({name[name.index(".") :] for name in sent})
+        for name in self._names:
+            if name.endswith(suffixes) and name not in sent and self.read(name).prunable:
+                raise ProtocolError(
+                    f"The ledger has no entry for {self.run}/{name}. Restore the site's folder."
+                )
+        return entries
+
+    def prune(self) -> int:
+        """Drop the ciphertexts of a run that has ended, unless it is faulty. Returns bytes freed."""
+        with suppress(Aborted):
+            self.verify()
+        self._exchange.put(self.run, PRUNED, PRUNED_NOTE)
+        self._pruned, freed = True, 0
+        for name in self._names:
+            message = self.read(name)
+            if message.prunable and message.payload:
+                self._exchange.replace(self.run, name, bytes(message.pruned()))
+                freed += len(message.payload)
+        return freed

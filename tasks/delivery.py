@@ -1,0 +1,87 @@
+"""The files that a run leaves for its users. docs/commands.md lists them."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.frames import absent_values, fills
+from ..core.schema import Floats, Schema
+from ..storage.files import PRIVATE_FILE, PRIVATE_FOLDER
+from ..storage.outputs import LAST, Stage
+from ..storage.tables import Table, csv_bytes
+from .results import SiteResult, describe
+
+Render = Callable[[Sequence[SiteResult]], Mapping[str, bytes]]
+"""The report's pages, by their place in the output folder."""
+
+EXCHANGE, SITES, MARKS, DRAWS, ABSENT = "exchange", "sites", "imputed-cells", "draws", "absent-columns"
+
+
+@dataclass(frozen=True)
+class Delivered:
+    """What became of one input table."""
+
+    name: str
+    filled: int
+    notices: list[str]
+
+
+@dataclass(frozen=True)
+class Destination:
+    table: Table
+    name: str
+    """Of the completed table."""
+    label: str
+    """Of the files that go with it."""
+
+    def claim(self, stage: Stage) -> None:
+        if self.name.lower() in (EXCHANGE, SITES, MARKS, DRAWS, ABSENT, LAST, "report.html"):
+            raise InputError(
+                f"{self.name} is a name that the output folder needs for itself. Rename the input."
+            )
+        stage.claim(self.name)
+
+    def write(
+        self, stage: Stage, schema: Schema, values: list[Floats], draws: list[list[Floats]]
+    ) -> Delivered:
+        table, notices = self.table, []
+        absent = absent_values(table.frame, schema, values)
+        stage.write(self.name, table.completed(schema, values))
+        companions = {
+            MARKS: table.marks(schema, values),
+            DRAWS: table.draws(schema, draws) if draws else None,
+            ABSENT: csv_bytes(absent) if absent.shape[1] else None,
+        }
+        for folder, content in companions.items():
+            if content is None:
+                stage.supersede(f"{folder}/{self.label}.csv")
+            else:
+                stage.write(f"{folder}/{self.label}.csv", content)
+        if absent.shape[1]:
+            names = ", ".join(map(repr, absent.columns))
+            notices.append(
+                f"{table.name} has no column {names}. See {ABSENT}/{self.label}.csv for imputed values."
+            )
+        empty = [
+            column.name for column, each in zip(schema.columns, values, strict=True) if np.isnan(each).any()
+        ]
+        if empty:
+            notices.append(
+                f"{table.name} keeps its gaps in {', '.join(map(repr, empty))}: there is nothing to go by."
+            )
+        return Delivered(
+            self.name, sum(len(fill.rows) for fill in fills(table.frame, schema, values)), notices
+        )
+
+
+def write_run(stage: Stage, results: Sequence[SiteResult], render: Render) -> None:
+    for result in results:
+        (stage.folder / SITES / result.name).mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
+        model = result.analysis.learned.model.model_dump_json().encode()
+        stage.write(f"{SITES}/{result.name}/model.json", model, PRIVATE_FILE)
+    for name, page in render(results).items():
+        stage.write(name, page)
+    stage.write(LAST, json.dumps(describe(results), indent=2).encode() + b"\n")
