@@ -25,7 +25,7 @@ class Distinct:
         except (TypeError, NotImplementedError):  # Lists and the like cannot be hashed.
             codes, values = series.astype(object).map(str, na_action="ignore").factorize()
         if values.dtype.kind == "f":
-            return cls(_floats(values.to_series()).tolist(), codes)
+            return cls(_floats(pd.Series(values)).tolist(), codes)
         return cls(values.tolist(), codes)
 
     def counts(self) -> Indices:

@@ -12,7 +12,7 @@ import pandas as pd
 from .cells import column_places, read_column
 from .columns import has_numeric_dtype
 from .schema import Column, Floats, Indices, Schema
-from .spelling import name_key, spell, to_number
+from .spelling import canonical, name_key, spell, to_number
 
 _TRUTHS = {"true": True, "false": False}
 
@@ -127,7 +127,12 @@ def _as_own_values(series: pd.Series, fill: Fill, distinct: Floats) -> list[Any]
             return [(str if as_text else Decimal)(spell(number)) for number in distinct.tolist()]
         return list(distinct.tolist())
 
+    declared = list(series.cat.categories) if isinstance(series.dtype, pd.CategoricalDtype) else []
+    categories = {canonical(category): category for category in declared}
+
     def foreign(level: str) -> object:
+        if canonical(level) in categories:
+            return categories[canonical(level)]
         if isinstance(model, bool | np.bool_) or series.dtype.kind == "b":
             return _TRUTHS.get(level.casefold(), level)
         number = to_number(level)

@@ -22,7 +22,7 @@ MAX_CODES = 50
 """Codes such as 01 or a ward_id are categories up to this many, and ids beyond."""
 
 _ID_NAME = re.compile(
-    r"(.*[ _.-])?(id|identifier|mrn|uuid)|id[ _.-].*|u?subjid|(row ?names?|index)|"
+    r"(.*[ _.-])?(id|identifier|mrn|uuid)|id[ _.-].*|u?subjid|row ?names?|"
     r"(pat|patient|subject|participant|record|case|person)[ _.-]?(id|no\.?|nr\.?|num|number)"
 )
 _PERSON = re.compile("patient|subject|participant|record|person")
@@ -148,7 +148,8 @@ def _kind_of_words(name: str, samples: Sequence[Sample], words: list[str]) -> st
     spaces = np.mean([word.count(" ") for word in words]) if words else 0
     if _named_like_id(name):
         return _kind_of_codes(distinct, observed)
-    if distinct > 2 * FEW and _mostly(_QUANTITY, words):
+    # A few doses or age bands that recur are levels.
+    if distinct > min(2 * FEW, max(observed * 0.75, 4)) and _mostly(_QUANTITY, words):
         _refuse_units(samples)
     if spaces >= 2 and distinct > max(observed / 2, 3):
         return TEXT

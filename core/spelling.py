@@ -14,6 +14,8 @@ from .schema import fold
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "\\n", "?", "."})
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_TIDY = _INVISIBLE | _FULL_WIDTH
 _WHOLE = re.compile(r"([+-]?[0-9]{1,100})(?:\.0*)?")
 # These read as numbers, but "007" is not "7", and ward "2E1" is not ward "20".
 _CODE = re.compile(r"0[0-9].*|[0-9]+e[0-9]+")
@@ -25,7 +27,7 @@ def spell(value: object) -> str:
         return "0" if value == 0 else str(value).removesuffix(".0")
     text = str(value)
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = unicodedata.normalize("NFC", text.translate(_TIDY))
     return " ".join(text.split())
 
 

@@ -48,13 +48,7 @@ def read_query(url: str, query: str) -> Table:
         for secret in address.password, *address.normalized_query.get("password", ()):
             reason = reason.replace(secret, "***") if secret else reason
         raise InputError(f"The query failed: {reason.rstrip('.')}. {remedy}") from None
-    table = as_csv(_NAME, "query", _frame(names, rows))
+    # Objects, as floats would round long record numbers wherever one is NULL.
+    table = as_csv(_NAME, "query", pd.DataFrame(rows, columns=names, dtype=object))
     check_shape(table.frame, table.locate)
     return table
-
-
-def _frame(names: list[str], rows: list[tuple[object, ...]]) -> pd.DataFrame:
-    # Nullable dtypes, as floats would round long record numbers wherever one is NULL.
-    return (
-        pd.DataFrame(rows, columns=names, dtype=object).convert_dtypes(convert_floating=False).infer_objects()
-    )

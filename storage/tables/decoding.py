@@ -43,9 +43,11 @@ def decode(content: bytes, name: str, encoding: str | None) -> Decoded:
         return _decoded(
             content, name, unicode if unicode and not content.isascii() else _wide(content) or chosen
         )
-    if "\0" in (decoded := _decoded(content, name, unicode or _code_page(content, name))).text[:4096]:
-        raise _not_text(name)
-    return decoded
+    if not _wide(content) and len(re.findall(rb"[\0-\x08]", content[:4096])) > 3:
+        raise InputError(
+            f"{name} is not a table in a known format. Unpack it, or save it as CSV, Excel or Parquet."
+        )
+    return _decoded(content, name, unicode or _code_page(content, name))
 
 
 def _lookup(encoding: str) -> str:
@@ -66,7 +68,7 @@ def _decoded(content: bytes, name: str, encoding: str, mark: bytes = b"") -> Dec
     except UnicodeError as error:
         line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise InputError(
-            f"{name}, row {line} is not valid {encoding}. Give the right --encoding, or save the file as UTF-8."
+            f"{name}, row {line} is not valid {encoding}. Give its --encoding, or save the file as UTF-8."
         ) from None
 
 
@@ -88,8 +90,9 @@ def _wide(content: bytes) -> str | None:
 
 
 def _code_page(content: bytes, name: str) -> str:
-    if b"\0" in content[:4096]:
-        raise _not_text(name)
+    loose = content.decode(errors="replace")
+    if len(loose) - len(loose.encode("ascii", "ignore")) > 2 * loose.count("\ufffd"):
+        return "utf-8"  # With a few damaged bytes, which decoding will point to.
     words = b" ".join(dict.fromkeys(re.findall(rb"(?<![^\0-?])[A-z@{-~]*[\x80-\xff][@-\xff]*", content)))
     western = words.decode("cp1252", "replace")
     if _WESTERN.fullmatch(western) and not _GARBLED.search(western):
@@ -105,10 +108,4 @@ def _code_page(content: bytes, name: str) -> str:
     raise InputError(
         f"{name}, row {line} is not UTF-8, and its encoding is unclear. "
         "Name it with --encoding (such as cp1250 or mac_roman), or save the file as UTF-8."
-    )
-
-
-def _not_text(name: str) -> InputError:
-    return InputError(
-        f"{name} is not a table in a known format. Unpack it, or save it as CSV, Excel or Parquet."
     )

@@ -119,7 +119,7 @@ class _Source:
 
     def _fields(self, row: int) -> list[str]:
         """A row's fields as they stand in the file, quotes and spaces included."""
-        record = self.records[self.rows[row]].rstrip("\r\n")
+        record = self.records[int(self.rows[row])].rstrip("\r\n")
         if '"' not in record and self.separator != " ":
             return record.split(self.separator)
         escaped = re.escape(self.separator)

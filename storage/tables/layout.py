@@ -18,6 +18,7 @@ from .plain import Texts
 
 Row = Sequence[str]
 
+_DIGIT = re.compile(r"\d")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average")
 
 
@@ -97,13 +98,13 @@ def _drop_footer(grid: Sequence[Row], rows: list[int], first: int) -> None:
     leads = [
         spell(cell).casefold() for at in rows[: min(100, len(rows) // 2 + 1)] for cell in grid[at][first:][:1]
     ]
-    phrases = any(" " in lead for lead in leads)
+    phrases, numbered = any(" " in lead for lead in leads), all(map(_DIGIT.search, leads))
     while len(rows) > 1:
         row = grid[rows[-1]]
         lead = spell(next(cell for cell in row if cell.strip())).casefold()
         is_text = np.isnan(to_number(lead.replace(",", "."))) and lead not in MISSING and lead not in leads
-        set_apart = rows[-1] - rows[-2] > 1 and " " in lead
-        is_note = len(row) == 1 or set_apart or (" " in lead and not phrases)
+        set_apart = rows[-1] - rows[-2] > 1
+        is_note = (set_apart or not phrases) if " " in lead else numbered and not _DIGIT.search(lead)
         is_total = _SUMMARY.fullmatch(lead) and _filled(row[: first + 1]) and len(set(leads)) == len(leads)
         if not is_text or not (is_total or (_filled(row) == _filled(row[: first + 1]) == 1 and is_note)):
             break

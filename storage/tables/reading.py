@@ -1,6 +1,7 @@
 """Choose the reader for a file. The heavy ones are imported only when they are needed."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from ...core.cells import check_shape
@@ -28,9 +29,10 @@ def read_table(
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     table = _read_binary(path, content, encoding, decimal, sheet)
-    table = table or read_delimited(content, path.name, encoding, decimal)
+    table = table or read_delimited(content, str(path), encoding, decimal)
     check_shape(table.frame, table.locate)
-    return table
+    # Messages keep the whole path, as two sites' files may share a name.
+    return replace(table, name=path.name, output_name=Path(table.output_name).name)
 
 
 def _read_binary(
@@ -41,17 +43,17 @@ def _read_binary(
         if content.startswith(b"PAR1") and b"\0" in content:
             from .parquet import read_parquet
 
-            return read_parquet(content, path.name)
+            return read_parquet(content, str(path))
         if content.startswith((b"PK\x03\x04", *_OLD_EXCEL)):
             from .workbook import read_old_workbook, read_workbook
 
             read = read_old_workbook if content.startswith(_OLD_EXCEL) else read_workbook
-            return read(content, path.name, decimal, sheet)
+            return read(content, str(path), decimal, sheet)
         return read_statistical(path, encoding) if path.suffix.lower() in READERS else None
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Each library fails in ways of its own on a damaged file.
         raise InputError(
-            f"{path.name} cannot be read ({error}). It may be damaged, packed or protected by a password: "
+            f"{path} cannot be read ({error}). It may be damaged, packed or protected by a password: "
             "save it again as CSV, Excel or Parquet."
         ) from error

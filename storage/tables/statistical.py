@@ -24,22 +24,21 @@ READERS = {
 
 
 def read_statistical(path: Path, encoding: str | None) -> Table:
+    name = str(path)
     try:
         import pyreadstat
     except ImportError:
-        raise InputError(f"{path.name} needs another reader: pip install 'cipherfill[stats]'.") from None
+        raise InputError(f"{name} needs another reader: pip install 'cipherfill[stats]'.") from None
     suffix = path.suffix.lower()
     read = getattr(pyreadstat, READERS[suffix])
     options = {"encoding": encoding} if encoding and suffix != ".por" else {}
-    stored, meta = read(str(path), **options)
-    frame = pd.DataFrame({name: _as_shown(series, meta) for name, series in stored.items()})
+    stored, meta = read(name, **options)
+    frame = pd.DataFrame({label: _as_shown(series, meta) for label, series in stored.items()})
     if suffix not in (".sav", ".zsav", ".dta"):
-        return as_csv(path.name, path.stem, frame)
+        return as_csv(name, path.stem, frame)
     # Read again for writing back: dates as stored, and declared missing codes as codes.
-    stored, meta = read(str(path), user_missing=True, disable_datetime_conversion=True, **options)
-    return Table(
-        path.name, path.name, frame, locate_in(path.name), _Source(suffix, frame, stored, meta).rewrite
-    )
+    stored, meta = read(name, user_missing=True, disable_datetime_conversion=True, **options)
+    return Table(name, name, frame, locate_in(name), _Source(suffix, frame, stored, meta).rewrite)
 
 
 def _as_shown(series: pd.Series, meta: Any) -> pd.Series:
@@ -48,7 +47,14 @@ def _as_shown(series: pd.Series, meta: Any) -> pd.Series:
     observed = series.dropna()
     if len(observed) and observed.isin(list(labels)).all():
         return series.map(labels).astype("category")
-    return series.astype(np.float32) if meta.readstat_variable_types[series.name] == "float" else series
+    return _widened(series, meta)
+
+
+def _widened(series: pd.Series, meta: Any) -> pd.Series:
+    """pyreadstat turns a single-precision 2.3 into 2.2999999523, and writes only double precision."""
+    if meta.readstat_variable_types[series.name] != "float" or series.dtype.kind != "f":
+        return series
+    return series.astype(np.float32).astype(str).astype(float)
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,8 @@ class _Source:
     meta: Any
 
     def rewrite(self, fills: list[Fill]) -> bytes:
-        stored, formats = self.stored.copy(), dict(self.meta.original_variable_types)
+        stored = pd.DataFrame({name: _widened(series, self.meta) for name, series in self.stored.items()})
+        formats = dict(self.meta.original_variable_types)
         labels = {name: dict(each) for name, each in self.meta.variable_value_labels.items()}
         for fill in fills:
             name = stored.columns[fill.place]

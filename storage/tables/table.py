@@ -70,7 +70,9 @@ class Table:
             codes, labels = read_labels(self.frame.iloc[:, places[key]], missing_keys(schema.missing))
             ours[key] = schema.group, fields(list(labels.values()), NA)[codes]
         own = [
-            ours.pop(key, None) or (str(self.frame.columns[place]), fields(self.frame.iloc[:, place], NA))
+            ours.pop(key)
+            if key in ours
+            else (str(self.frame.columns[place]), fields(self.frame.iloc[:, place], NA))
             for key, place in places.items()
             if key not in (".imp", ".id")
         ]

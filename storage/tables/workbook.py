@@ -3,14 +3,14 @@
 import io
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, time
 from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import openpyxl
-import pandas as pd
+import xlrd  # type: ignore[import-untyped]
 
 from ...core.cells import suggest
 from ...core.errors import InputError
@@ -49,21 +49,26 @@ def read_workbook(content: bytes, name: str, decimal: str | None, sheet: str | i
 
 def read_old_workbook(content: bytes, name: str, decimal: str | None, sheet: str | int | None) -> Table:
     """The .xls format has no maintained writer, so its values move to an .xlsx workbook."""
-    sheets = pd.read_excel(
-        io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="xlrd"
-    )
+    old = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
+    readers = {
+        xlrd.XL_CELL_DATE: lambda value: xlrd.xldate_as_datetime(value, old.datemode),
+        xlrd.XL_CELL_BOOLEAN: bool,
+        xlrd.XL_CELL_ERROR: xlrd.error_text_from_code.get,
+    }
     book = openpyxl.Workbook()
     book.remove(book.active)
-    for title, frame in sheets.items():
-        target = book.create_sheet(title)
-        for row, values in enumerate(frame.to_numpy().tolist(), start=1):
-            for column, value in enumerate(values, start=1):
-                if value != "" and value == value:
-                    cell = target.cell(row, column, value)
-                    cell.data_type = "s" if isinstance(value, str) else cell.data_type
+    for source in old.sheets():
+        target = book.create_sheet(source.name)
+        for row, cells in enumerate(source.get_rows(), start=1):
+            for column, cell in enumerate(cells, start=1):
+                value = readers[cell.ctype](cell.value) if cell.ctype in readers else cell.value
+                if value != "":
+                    copy = target.cell(row, column, value)
+                    if copy.data_type == "f":
+                        copy.data_type = "s"  # It was text, though it starts with "=".
     book.save(converted := io.BytesIO())
     table = read_workbook(converted.getvalue(), name, decimal, sheet)
-    return Table(name, f"{PurePath(name).stem}.xlsx", table.frame, table.locate, table.rewrite)
+    return replace(table, output_name=f"{PurePath(name).stem}.xlsx")
 
 
 def _choose(sheets: list[Any], name: str, wanted: str | int | None) -> tuple[Any, Grid]:
