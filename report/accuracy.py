@@ -15,10 +15,10 @@ class Comparison:
     wrong: dict[str, float | None]
 
     @property
-    def loses_to_mean(self) -> bool:
-        return any(
-            (each["federation"] or 0) > (each["mean"] or 0) for each in (self.rmse, self.wrong) if each
-        )
+    def beats_mean(self) -> bool:
+        """Better for numbers or for categories, and worse for neither."""
+        gains = [(each["mean"] or 0) - (each["federation"] or 0) for each in (self.rmse, self.wrong) if each]
+        return min(gains) >= 0 and max(gains) > 0
 
 
 def comparisons(errors: list[Error]) -> list[Comparison]:

@@ -10,13 +10,14 @@ from ..core.schema import Cells, Floats
 from .formats import measure
 from .gaps import ColumnGaps, Gaps
 
-MAX_BINS = 32
+MIN_BINS, MAX_BINS = 16, 36
 MAX_TICKS = 6
 MAX_LEVELS = 6
-# Longer tick labels would collide, so only the two ends get one.
-SHORT_TICK = 6
+AXIS_CHARACTERS = 34
+# In steps between ticks. From here on, labels would differ only in the last of many digits.
+FAR_FROM_ZERO = 10_000
 # Choosing an axis needs no more values than these.
-SAMPLE = 10_000
+SAMPLE = 5_000
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Histogram:
     """Like `filled`, an SVG outline in a box 100 high. Each has the same area."""
     filled: str
     ticks: list[tuple[float, str]]
+    origin: str
+    """What to add to the ticks, if anything."""
     extremes: int
     """Values off the axis, which are counted in the end bars."""
 
@@ -55,7 +58,7 @@ def distributions(cells: Cells, learned: Learned, gaps: Gaps) -> list[Distributi
 def _distribution(cells: Cells, learned: Learned, gaps: ColumnGaps) -> Distribution:
     column, before, after = gaps.column, cells.values[gaps.position], learned.values[gaps.position]
     missing = np.isnan(before)
-    recorded, filled = before[~missing], after[missing & ~np.isnan(after)]
+    recorded, filled = before.compress(~missing), after.compress(missing & ~np.isnan(after))
     present = [each for each in (recorded, filled) if len(each)]
     histogram, levels = None, []
     if present and not column.numeric:
@@ -85,9 +88,11 @@ def _levels(names: tuple[str, ...], *sides: Floats) -> list[Level]:
 
 def _histogram(recorded: Floats, filled: Floats, least: float, most: float, unit: float) -> Histogram:
     """`unit` is the precision to which the column is recorded, or 0."""
-    low, high = _axis([each for each in (recorded, filled) if len(each)], least, most)
+    present = [each for each in (recorded, filled) if len(each)]
+    low, high = _axis(present, least, most)
+    wanted = min(max(2 * math.sqrt(min(map(len, present))), MIN_BINS), MAX_BINS)
     # Bins hold whole numbers of units and are centred on them, or rounded data would look like a comb.
-    width = _round_up(max((high - low) / MAX_BINS, unit, 4 * math.ulp(max(-low, high)), 1e-300))
+    width = _round_up(max((high - low) / wanted, unit, 4 * math.ulp(max(-low, high)), 1e-300))
     start = math.floor((low + unit / 2) / width) * width - unit / 2
     bins = max(math.floor((high - start) / width) + 1, 1)
 
@@ -98,23 +103,27 @@ def _histogram(recorded: Floats, filled: Floats, least: float, most: float, unit
         extremes += int(np.count_nonzero((values < start - unit) | (values > start + (bins + 1e-6) * width)))
     peak = max(each.max() for each in shares)
     outlines = [_outline(each / peak) for each in shares]
-    return Histogram(bins, outlines[0], outlines[1], _ticks(start, bins * width, width), extremes)
+    return Histogram(bins, outlines[0], outlines[1], *_ticks(start, bins * width, width), extremes)
 
 
 def _axis(sides: list[Floats], least: float, most: float) -> tuple[float, float]:
     """One mistyped value must not squeeze all the others into a single bar."""
-    tails = [np.quantile(each[:: len(each) // SAMPLE + 1], [0.01, 0.99], method="nearest") for each in sides]
-    low, high = float(np.min(tails)), float(np.max(tails))
-    if not (span := high - low):
+    samples = [each[:: len(each) // SAMPLE + 1] for each in sides]
+    tails = np.array([np.quantile(each, [0.01, 0.99], method="nearest") for each in samples])
+    if not (span := np.ptp(tails)):
         return least, most
-    return least if least >= low - span else low, most if most <= high + span else high
+    values = np.concatenate([*samples, [least, most]])
+    near = values[(values >= tails.min() - span) & (values <= tails.max() + span)]
+    return float(near.min()), float(near.max())
 
 
-def _ticks(start: float, span: float, width: float) -> list[tuple[float, str]]:
+def _ticks(start: float, span: float, width: float) -> tuple[list[tuple[float, str]], str]:
     step = _round_up(max(span / MAX_TICKS, width))
-    values = [k * step for k in range(math.ceil(start / step), math.floor((start + span) / step) + 1)]
-    ticks = [((value - start) / span, measure(value, step)) for value in values]
-    return ticks if all(len(text) <= SHORT_TICK for _, text in ticks) else ticks[:: max(len(ticks) - 1, 1)]
+    multiples = range(math.ceil(start / step), math.floor((start + span) / step) + 1)
+    origin = multiples.start if abs(multiples.start) >= FAR_FROM_ZERO else 0
+    ticks = [((k * step - start) / span, measure((k - origin) * step, step)) for k in multiples]
+    room = (max((len(text) for _, text in ticks), default=0) * 1.5 + 1) / AXIS_CHARACTERS
+    return ticks[:: math.ceil(room * span / step)], measure(origin * step, step) if origin else ""
 
 
 def _round_up(step: float) -> float:

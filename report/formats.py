@@ -33,7 +33,7 @@ def measure(value: float, step: float) -> str:
     place = math.floor(math.log10(step) + 1e-9)
     if abs(value) < 10.0**place / 2:
         return "0"
-    if 1e-4 <= abs(value) < 1e15:
+    if -5 < place < 6:
         text = f"{value:{',' if abs(value) >= 1e4 else ''}.{max(-place, 0)}f}"
     else:
         text = f"{value:.{max(math.floor(math.log10(abs(value))) - place, 0)}e}"

@@ -5,7 +5,8 @@ from itertools import groupby
 
 import numpy as np
 
-from ..core.schema import Cells, Column, Floats, Schema
+from ..core.learning import Learned
+from ..core.schema import Cells, Column, Floats
 
 MAX_COLUMNS = 48
 MAX_GROUPS = 12
@@ -17,6 +18,7 @@ SHADES = 5
 class ColumnGaps:
     position: int
     column: Column
+    modelled: bool
     count: int
     left: int
     """Still empty after the run."""
@@ -53,17 +55,24 @@ class Gaps:
 
     @property
     def absent(self) -> list[str]:
-        """The columns that were filled from top to bottom."""
-        return [each.column.name for each in self.columns if each.count == self.rows and not each.left]
+        """The columns that the model filled from top to bottom."""
+        return [each.column.name for each in self.columns if each.modelled and each.count == self.rows]
+
+    @property
+    def unmodelled(self) -> list[str]:
+        """The columns whose gaps all got one typical value."""
+        return [each.column.name for each in self.columns if not each.modelled and each.count > each.left]
 
 
-def find_gaps(schema: Schema, cells: Cells, completed: list[Floats]) -> Gaps:
+def find_gaps(cells: Cells, learned: Learned) -> Gaps:
     columns, in_row = [], np.zeros(len(cells), dtype=np.uint16)
-    for position, column in enumerate(schema.columns):
+    encoding = learned.model.encoding
+    for position, column in enumerate(encoding.table.columns):
         missing = np.isnan(cells.values[position])
         in_row += missing
-        left = np.count_nonzero(np.isnan(completed[position]))
-        columns.append(ColumnGaps(position, column, int(np.count_nonzero(missing)), int(left)))
+        count, modelled = int(np.count_nonzero(missing)), len(encoding.profiles[position].centre) > 0
+        left = 0 if modelled else int(np.count_nonzero(np.isnan(learned.values[position])))
+        columns.append(ColumnGaps(position, column, modelled, count, left))
     worst = sorted(columns, key=lambda each: -each.count)[:MAX_COLUMNS]
     drawn, bands = sorted(worst, key=lambda each: each.position), min(len(cells), MAX_BANDS)
 

@@ -35,7 +35,7 @@ _TEMPLATES.filters.update(formats.FILTERS)
 def site_page(result: SiteResult) -> bytes:
     """The site's own table and the totals that all sites see. No other site is named."""
     learned = result.analysis.learned
-    gaps = find_gaps(result.plan.table, result.cells, learned.values)
+    gaps = find_gaps(result.cells, learned)
     return _render(
         "site.jinja",
         result,
@@ -92,5 +92,5 @@ def _render(template: str, result: SiteResult, shown: Sequence[int], **own: Any)
         correlations=structure.correlations(learned.model, shown),
         **own,
     )
-    # A file name that is not valid Unicode can reach a label as a lone surrogate.
+    # Text from a frame may hold lone surrogates, which UTF-8 cannot.
     return page.encode(errors="replace")

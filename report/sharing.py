@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from ..tasks.site import Receipt, Upload
 
 MEANINGS = {
-    "counts": "How many rows, groups, recorded values and non-zero values there are, and rows in each category",
+    "counts": "Counts of rows, groups, recorded values, zeros and ones, and patients in each category",
     "means": "Each numeric column’s sum, how many decimals it has, and whether it has a negative value",
     "spreads": "How widely each numeric column varies",
     "hidden counts": "How many values of each column and category were set aside for a test",
-    "cross-validation": "The sums that fit each candidate model, and its summed error on the values set aside",
+    "cross-validation": "The sums that fit each candidate model, and its summed error in the test",
     "warm-up": "Averages, and sums of products between columns, to start the fit",
     "svd iteration": "Averages, sums of products between columns, and how much the filled values moved",
     "gaussian iteration": "Averages, sums of products between columns, and how much the filled values moved",

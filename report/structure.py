@@ -21,7 +21,9 @@ MAX_PAIRS = 10
 class Variance:
     between: float
     columns: list[tuple[str, float]]
-    """The largest shares between groups. Only the gaussian model has them."""
+    """For the gaussian model, the largest shares between groups."""
+    explained: dict[str, float]
+    """For an svd, the share of each level that its components hold."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Patterns:
     level: str
     shares: list[float]
     loadings: list[tuple[str, list[float]]]
+    largest: float
     abridged: bool
 
 
@@ -48,21 +51,30 @@ def variance(model: Model) -> Variance | None:
     fit, encoding = model.fit, model.encoding
     if fit is None or encoding.groups < 2:
         return None
-    columns = []
-    if isinstance(fit, GaussianFit):
-        between, total = np.diag(fit.between), np.diag(fit.between) + np.diag(fit.within)
-        columns = [
-            (column.name, float(between[span].sum() / total[span].sum()))
-            for _, column, _, span in encoding.modelled()
-        ]
-    return Variance(fit.between_share(), sorted(columns, key=lambda each: -each[1])[:MAX_COLUMNS])
+    if isinstance(fit, SvdFit):
+        explained = {level: float(_shares(each).sum()) for level, each in _levels(fit).items()}
+        return Variance(fit.between_share(), [], explained)
+    between, total = np.diag(fit.between), np.diag(fit.between) + np.diag(fit.within)
+    columns = [
+        (column.name, float(between[span].sum() / total[span].sum()))
+        for _, column, _, span in encoding.modelled()
+    ]
+    return Variance(fit.between_share(), sorted(columns, key=lambda each: -each[1])[:MAX_COLUMNS], {})
+
+
+def _levels(fit: SvdFit) -> dict[str, Components]:
+    return {"between": fit.between, "within": fit.within}
+
+
+def _shares(components: Components) -> Floats:
+    """The power solver's variances are approximate, and may add up to just over the total."""
+    return components.variances / max(components.total, float(components.variances.sum()))
 
 
 def patterns(model: Model, shown: Sequence[int]) -> list[Patterns]:
     if not isinstance(model.fit, SvdFit):
         return []
-    levels = {"within": model.fit.within, "between": model.fit.between}
-    labels = [model.encoding.labels[j] for j in shown]
+    levels, labels = _levels(model.fit), [model.encoding.labels[j] for j in shown]
     return [_patterns(level, each, shown, labels) for level, each in levels.items() if each.shrinkage.any()]
 
 
@@ -77,8 +89,9 @@ def _patterns(level: str, components: Components, shown: Sequence[int], labels: 
     heaviest = np.sort(np.argsort(-np.abs(loadings).max(axis=1), kind="stable")[:MAX_LOADINGS])
     return Patterns(
         level,
-        shares=np.minimum(components.variances[leading] / components.total, 1).tolist(),
+        shares=_shares(components)[leading].tolist(),
         loadings=[(labels[j], loadings[j].tolist()) for j in heaviest],
+        largest=float(np.abs(loadings).max(initial=1e-9)),
         abridged=len(active) > len(leading) or len(labels) > len(heaviest),
     )
 
