@@ -123,8 +123,8 @@ def _required(frame: pd.DataFrame, name: str, locate: Locate) -> pd.Series:
 def _check_numbers(series: pd.Series, numbers: Floats, strays: Indices, locate: Locate) -> None:
     if len(strays):
         raise not_a_number(series, strays[0], locate)
-    if np.fmax.reduce(numbers) > MAX_MAGNITUDE or np.fmin.reduce(numbers) < -MAX_MAGNITUDE:
-        row = int(np.argmax(np.abs(numbers) > MAX_MAGNITUDE))
+    if (beyond := np.abs(numbers) > MAX_MAGNITUDE).any():
+        row = int(beyond.argmax())
         if np.isinf(numbers[row]):
             raise cell_error(series, row, locate, "is infinite. Correct it, or leave the cell empty.")
         raise cell_error(

@@ -69,7 +69,8 @@ def name_key(label: object) -> str:
 
 
 def missing_keys(codes: Iterable[str] = ()) -> frozenset[str]:
-    return MISSING | {canonical(code) for code in codes}
+    """Tables arrive with decimal points, but a code may be declared with the comma that its file has."""
+    return MISSING | {canonical(each) for code in codes for each in (code, code.replace(",", "."))}
 
 
 def in_order(keys: Iterable[str]) -> list[str]:

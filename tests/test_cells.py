@@ -40,8 +40,8 @@ def test_declared_codes_are_gaps(cells, dtype):
     assert_array_equal(read(levels("5"), cells, dtype, missing=("-99", "999")), [NAN, NAN, 0])
 
 
-def test_a_code_may_be_text():
-    assert_array_equal(read(AGE, ["N.D.", "4"], missing=("n.d.",)), [NAN, 4])
+def test_a_code_may_be_text_or_have_a_decimal_comma():
+    assert_array_equal(read(AGE, ["N.D.", "-9.9", "4"], missing=("n.d.", "-9,9")), [NAN, NAN, 4])
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32", "Float32", "double[pyarrow]", "category", "string"])
@@ -100,7 +100,7 @@ def test_float_columns_are_not_copied():
     assert np.shares_memory(parse(frame, Schema(columns=(AGE,)), LYON).values[0], frame["age"].to_numpy())
 
 
-def test_group_labels_may_be_text_numbers_or_missing():
+def test_group_labels_may_be_text_or_have_a_decimal_comma_numbers_or_missing():
     frame = pd.DataFrame({"age": 1.0, "Ward": ["ICU", 10, " icu", "2.0", None, "NA", 2, "ICU"]})
     cells = parse(frame, Schema(columns=(AGE,), group="ward"), LYON)
     assert [cells.labels[group] for group in cells.groups] == ["icu", "10", "icu", "2", "", "", "2", "icu"]

@@ -22,11 +22,14 @@ from .table import Table
 # In order of preference: a comma is the likeliest to occur inside cells.
 _SEPARATORS = "\t;|,"
 _DECLARED = re.compile(r'"?sep=(.)"?[\r\n]')
+_MARKUP = re.compile(r'\s*(<(!doctype|\?xml|html|table)\b|(\[\s*)?\{\s*")', re.IGNORECASE)
 _QUOTED = r' *"(?:[^"]|"")*+"'
 
 
 def read_delimited(content: bytes, name: str, encoding: str | None, decimal: str | None) -> Table:
     decoded = decode(content, name, encoding)
+    if _MARKUP.match(decoded.text):
+        raise InputError(f"{name} is HTML, XML or JSON. Save it as CSV, Excel or Parquet.")
     lines = io.StringIO(decoded.text, newline="").readlines()
     declared = _DECLARED.match(decoded.text)
     separator = declared[1] if declared else _separator(lines[:200])
@@ -77,7 +80,7 @@ def _split(lines: list[str], separator: str, name: str) -> tuple[list[str], list
         for cells in reader:
             record = "".join(lines[start : reader.line_num])
             # The reader lets an open quote swallow the rows that follow.
-            if reader.line_num > start + 1 and not well_quoted.fullmatch(record):
+            if reader.line_num >= min(start + 2, len(lines)) and not well_quoted.fullmatch(record):
                 raise csv.Error
             records.append(record)
             grid.append(cells if record.strip(" \r\n") else [])

@@ -77,11 +77,15 @@ def _header(rows: list[Row]) -> int:
     """The first row about as full as the data. Titles are shorter."""
     shapes = [(_filled(row), _reach(row)) for row in rows]
     full, wide = np.quantile(shapes, 0.9, axis=0, method="lower" if len(rows) > 2 else "higher")
-    return next(
+    first = next(
         at
         for at, (filled, reach) in enumerate(shapes)
         if filled >= 0.75 * full or (reach >= wide and 2 * filled >= full)
     )
+    # Unless that row is data itself, under a header that lacks a name.
+    recurs = any(a == b != "" for row in rows[first + 1 :] for a, b in zip(rows[first], row, strict=False))
+    is_data = recurs or any(np.isfinite(to_number(cell)) for cell in rows[first])
+    return first - 1 if first and is_data and shapes[first - 1][0] >= max(2, shapes[first][0] / 2) else first
 
 
 def _check_header(labels: list[str], where: str) -> None:
@@ -95,20 +99,24 @@ def _check_header(labels: list[str], where: str) -> None:
 
 def _drop_footer(grid: Sequence[Row], rows: list[int], first: int) -> None:
     """Notes and totals below the table are told from patients by their first cell."""
-    leads = [
-        spell(cell).casefold() for at in rows[: min(100, len(rows) // 2 + 1)] for cell in grid[at][first:][:1]
-    ]
-    phrases, numbered = any(" " in lead for lead in leads), all(map(_DIGIT.search, leads))
+    upper = rows[: min(100, len(rows) // 2 + 1)]
+    leads = [spell(cell).casefold() for at in upper for cell in grid[at][first : first + 1]]
+    words = [lead for lead in leads if _is_word(lead)]
+    # Below ids or numbers, other text stands out. Below names of wards, it may be one more ward.
+    plain = len(set(words)) == len(words) and all(_DIGIT.search(word) and " " not in word for word in words)
     while len(rows) > 1:
         row = grid[rows[-1]]
         lead = spell(next(cell for cell in row if cell.strip())).casefold()
-        is_text = np.isnan(to_number(lead.replace(",", "."))) and lead not in MISSING and lead not in leads
         set_apart = rows[-1] - rows[-2] > 1
-        is_note = (set_apart or not phrases) if " " in lead else numbered and not _DIGIT.search(lead)
-        is_total = _SUMMARY.fullmatch(lead) and _filled(row[: first + 1]) and len(set(leads)) == len(leads)
-        if not is_text or not (is_total or (_filled(row) == _filled(row[: first + 1]) == 1 and is_note)):
+        is_note = (plain or set_apart) if " " in lead else plain and not _DIGIT.search(lead)
+        is_footer = (_filled(row) == 1 and is_note) or (plain and _SUMMARY.fullmatch(lead))
+        if not (is_footer and _is_word(lead) and lead not in leads and _filled(row[: first + 1])):
             break
         rows.pop()
+
+
+def _is_word(text: str) -> bool:
+    return bool(np.isnan(to_number(text.replace(",", ".")))) and text not in MISSING
 
 
 def _empty_records(grid: Sequence[Row], header: int, rows: list[int], labels: list[str]) -> list[int]:
