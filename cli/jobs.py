@@ -36,8 +36,8 @@ def impute_paths(
 ) -> list[SiteResult]:
     check_paths(paths, site_column)
     tables = [read_table(path, **reading or {}) for path in paths]
-    plan, passed = _plan(tables, study, dict(columns or {}), site_column)
-    plan = _overridden(plan, overrides or {})
+    plan, passed = make_plan(tables, study, dict(columns or {}), site_column)
+    plan = overridden(plan, overrides or {})
     if site_column:
         sources = [split_by(site_column, tables[0], plan.table)]
     else:
@@ -50,8 +50,8 @@ def impute_paths(
     return results
 
 
-def _plan(
-    tables: Sequence[Table], study: Path | None, columns: dict[str, Any], site_column: str | None
+def make_plan(
+    tables: Sequence[Table], study: Path | None, columns: dict[str, Any], site_column: str | None = None
 ) -> tuple[Plan, dict[str, str]]:
     if study:
         if any(columns.values()):
@@ -65,7 +65,7 @@ def _plan(
     return Plan(table=schema, guards=Guards(max_rounds=NO_CAP)), passed
 
 
-def _overridden(plan: Plan, overrides: Overrides) -> Plan:
+def overridden(plan: Plan, overrides: Overrides) -> Plan:
     content = dict(plan)
     for section, options in overrides.items():
         given = {name: value for name, value in options.items() if value is not None}

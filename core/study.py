@@ -56,19 +56,19 @@ class Settings(Record):
     within: Rank = 2
     scale: bool = True
     regularize: bool = True
-    tol: float = Field(1e-8, gt=0, allow_inf_nan=False)
-    max_iter: int = Field(1000, ge=1)
-    seed: int | None = Field(None, ge=0)
+    tol: float = Field(default=1e-8, gt=0, allow_inf_nan=False)
+    max_iter: int = Field(default=1000, ge=1)
+    seed: int | None = Field(default=None, ge=0)
     raw: bool = False
-    draws: int = Field(0, ge=0, le=1000)
+    draws: int = Field(default=0, ge=0, le=1000)
     evaluate: bool = False
 
 
 class Guards(Record):
-    min_count: int = Field(5, ge=0)
+    min_count: int = Field(default=5, ge=0)
     """0 turns every guard off but the cap on rounds."""
-    min_rows: int = Field(20, ge=0)
-    max_rounds: int = Field(2000, ge=1)
+    min_rows: int = Field(default=20, ge=0)
+    max_rounds: int = Field(default=2000, ge=1)
 
 
 class Member(Record):
@@ -88,7 +88,7 @@ class Study(Plan):
     format: Literal[1]
     name: Name
     exchange: str = Field(min_length=1)
-    timeout: float = Field(3600, gt=0, allow_inf_nan=False)
+    timeout: float = Field(default=3600, gt=0, allow_inf_nan=False)
     """Seconds for which a party may keep a step waiting."""
     coordinator: PublicKey
     sites: tuple[Member, ...] = Field(min_length=1, max_length=MAX_SITES)

@@ -36,8 +36,8 @@ def write_drafts(
     return study, deployments
 
 
-def draft_deployments(study: str, sites: Iterable[str], cron: str) -> str:
-    schedule = f"    schedules:\n      - cron: {json.dumps(cron)}\n        timezone: UTC\n"
+def draft_deployments(study: str, sites: Iterable[str], cron: str | None) -> str:
+    schedule = f"    schedules:\n      - cron: {json.dumps(cron)}\n        timezone: UTC\n" if cron else ""
     blocks = [_block(study, COORDINATOR, "cipherfill.flows.deployed.coordinate") + schedule]
     blocks += [_block(study, site, "cipherfill.cli.deployed.join") for site in sites]
     deployments = "\n".join(blocks)

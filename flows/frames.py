@@ -78,7 +78,13 @@ def impute_federated(
         group=None if group is None else str(group),
         by_dtype=True,
     )
-    model = {"method": method, "solver": solver, "between": n_between, "within": n_within, "scale": scale}
+    model: dict[str, object] = {
+        "method": method,
+        "solver": solver,
+        "between": n_between,
+        "within": n_within,
+        "scale": scale,
+    }
     model |= {"regularize": regularize, "tol": tol, "max_iter": max_iter, "raw": raw, "seed": random_state}
     guards = {"min_count": min_count, "max_rounds": NO_CAP}
     with validating("impute_federated"):

@@ -46,7 +46,7 @@ def abort_for(party: str, error: Exception) -> Abort:
     """All that others are told of an error."""
     if isinstance(error, Aborted):
         return error.abort
-    reason = next((reason for kind, reason in _REASONS.items() if isinstance(error, kind)), "failure")
+    reason = _REASONS.get(type(error), "failure")
     return Abort(party=party, reason=reason, absent=error.absent if isinstance(error, TimedOut) else ())
 
 

@@ -1,0 +1,41 @@
+# Prefect deployments for a cipherfill study; `cipherfill study init` writes this file.
+# Only the coordinator has a schedule: it starts each site once a run.
+# Delete the deployment of a site that uses `cipherfill site join --wait` instead of a worker.
+name: "registry"
+
+# Workers run the cipherfill that is installed beside them, and fetch no code.
+pull: []
+
+deployments:
+  - name: "registry-coordinator"
+    entrypoint: cipherfill.flows.deployed.coordinate
+    tags: ["study:registry", "coordinator"]
+    work_pool:
+      name: "registry-coordinator"
+    schedules:
+      - cron: "0 2 * * 1"
+        timezone: UTC
+
+  - name: "registry-lyon"
+    entrypoint: cipherfill.cli.deployed.join
+    tags: ["study:registry", "site:lyon"]
+    work_pool:
+      name: "registry-lyon"
+
+  - name: "registry-lille"
+    entrypoint: cipherfill.cli.deployed.join
+    tags: ["study:registry", "site:lille"]
+    work_pool:
+      name: "registry-lille"
+
+  - name: "registry-paris"
+    entrypoint: cipherfill.cli.deployed.join
+    tags: ["study:registry", "site:paris"]
+    work_pool:
+      name: "registry-paris"
+
+  - name: "registry-nantes"
+    entrypoint: cipherfill.cli.deployed.join
+    tags: ["study:registry", "site:nantes"]
+    work_pool:
+      name: "registry-nantes"
