@@ -50,7 +50,9 @@ def test_the_largest_limbs_of_the_most_sites_still_round_correctly():
     key = new_key()
     context = tenseal.context_from(key)
     limbs = np.random.default_rng(0).choice([-1.0, 1.0], wire.SLOTS) * 2**31
-    total = add({str(i): wire.to_bytes(wire.from_vector(tenseal.ckks_vector(context, limbs))) for i in range(500)})
+    total = add(
+        {str(i): wire.to_bytes(wire.from_vector(tenseal.ckks_vector(context, limbs))) for i in range(500)}
+    )
     assert np.abs(slots_of(total, context) - 500 * limbs).max() < secure_sum.MAX_ROUNDING / 5
 
 
@@ -62,7 +64,9 @@ def test_narrow_packing_adds_multiples_of_its_unit_exactly(values):
     assert NARROW.unpack(limbs)[0] == float(exact)
 
 
-@pytest.mark.parametrize(("form", "value"), [(NARROW, 2.0**31), (WIDE, -1e58), (WIDE, np.inf), (NARROW, np.nan)])
+@pytest.mark.parametrize(
+    ("form", "value"), [(NARROW, 2.0**31), (WIDE, -1e58), (WIDE, np.inf), (NARROW, np.nan)]
+)
 def test_overflow_raises_without_quoting_the_value(form, value):
     with pytest.raises(OutOfRange, match="not finite, or is beyond"):
         federation(2)[1][0].encrypt(np.array([1.0, value]), form, "1")
@@ -134,7 +138,9 @@ def test_only_the_runs_sites_can_unseal_the_key():
         pairs_of(3)[1].unseal("site0", sealed)
 
 
-@pytest.mark.parametrize("junk", [b"", b"\xff" * wire.CIPHERTEXT_BYTES, bytes(7)], ids=["empty", "range", "short"])
+@pytest.mark.parametrize(
+    "junk", [b"", b"\xff" * wire.CIPHERTEXT_BYTES, bytes(7)], ids=["empty", "range", "short"]
+)
 def test_junk_in_place_of_an_upload_is_named(junk):
     _, ciphers = federation(2)
     with pytest.raises(BadMessage, match="lille"):
