@@ -54,7 +54,7 @@ def check_size(encoding: Encoding, settings: Settings) -> None:
         )
     if settings.method != "gaussian" and settings.solver == "gram" and encoding.width > MAX_DENSE_WIDTH:
         raise InputError(
-            f"The gram solver takes at most {MAX_DENSE_WIDTH} numeric columns and levels. Use the power solver."
+            f"The gram solver takes at most {MAX_DENSE_WIDTH} numeric columns and levels. Use power."
         )
 
 

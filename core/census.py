@@ -15,6 +15,8 @@ from .summary import Part, Steps, Summary, scalar
 MAX_DECIMALS = 15
 # A sum of powers of this reveals its largest exponent, as there are fewer sites than this.
 VOTE_BASE = 1024
+# A numeric column that has one of these for nearly everyone singles patients out, as a rare level does.
+FLAGS = (0, 1)
 NOTHING = np.empty(0)
 
 
@@ -68,25 +70,26 @@ def take_census(cells: Cells, schema: Schema, min_count: int) -> Steps[Census]:
         actions += _explain(column, counts[j], usable, held, min_count)
         if not profile.observed:
             notices.append(f"{column.name!r} is empty at every site, and stays empty.")
-    return Census(Encoding(table=schema, profiles=tuple(profiles), rows=rows, groups=groups), actions, notices)
+    return Census(
+        Encoding(table=schema, profiles=tuple(profiles), rows=rows, groups=groups), actions, notices
+    )
 
 
 def _tally(column: Column, seen: Floats) -> Floats:
     if column.numeric:
-        return np.array([len(seen), np.count_nonzero(seen != 0)], dtype=float)
+        return np.array([len(seen), *(np.count_nonzero(seen != flag) for flag in FLAGS)], dtype=float)
     return np.bincount(seen.astype(np.intp), minlength=column.width).astype(float)
 
 
 def _tally_labels(column: Column) -> list[str]:
     if column.numeric:
-        return [column.name, f"{column.name} (not zero)"]
+        return [column.name, *(f"{column.name} (not {flag})" for flag in FLAGS)]
     return [f"{column.name}={level}" for level in column.levels]
 
 
 def _shareable(counts: Floats, min_count: int) -> bool:
-    """A column that is zero for nearly everyone singles patients out just as a rare level does."""
-    observed, nonzero = counts
-    return bool(observed >= max(min_count, 1) and not 0 < nonzero < min_count)
+    observed, *exceptions = counts
+    return bool(observed >= max(min_count, 1)) and not any(0 < count < min_count for count in exceptions)
 
 
 def _measure(names: list[str], seen: list[Floats], counts: list[float]) -> Steps[list[Profile]]:
@@ -131,10 +134,7 @@ def _measure(names: list[str], seen: list[Floats], counts: list[float]) -> Steps
 
 def _decimals(values: Floats) -> int:
     """The fewest decimals that hold every value; one more than MAX_DECIMALS if none do."""
-    if len(values) > 64:
-        start = _decimals(values[:64])
-    else:
-        start = 0
+    start = _decimals(values[:64]) if len(values) > 64 else 0
     for decimals in range(start, MAX_DECIMALS + 1):
         values = values[np.round(values, decimals) != values]
         if not len(values):
@@ -145,7 +145,7 @@ def _decimals(values: Floats) -> int:
 def _withheld(counts: Floats, seen: Floats, min_count: int) -> Profile:
     """A numeric column whose sum is not shared. A site has only its own values to go by."""
     if counts[0] >= 2 * min_count > 0:
-        fallback: float | None = 0.0
+        fallback: float | None = FLAGS[counts[1:].argmin()]
     else:
         fallback = float(np.quantile(seen, 0.5, method="lower")) if len(seen) else None
     return Profile(observed=int(counts[0]), centre=NOTHING, scale=NOTHING, fallback=fallback)
@@ -166,10 +166,16 @@ def _explain(column: Column, counts: Floats, usable: int, held: bool, min_count:
     few = f"fewer than {min_count}"
     reasons = {}
     if not usable and counts.any():
-        what = "observed or non-zero values" if column.numeric else "patients in every level"
+        what = (
+            "observed values, or exceptions to a usual 0 or 1"
+            if column.numeric
+            else "patients in every level"
+        )
         reasons["left out"] = f"It has {few} {what}, so it is filled at each site without the model."
     elif not column.numeric and usable < counts.sum():
-        reasons["rare levels left out"] = f"Levels with {few} patients count as gaps in the fit, and are kept."
+        reasons["rare levels left out"] = (
+            f"Levels with {few} patients count as gaps in the fit, and are kept."
+        )
     if held:
         reasons["gaps held"] = f"It has {few} gaps, so they stay still in the fit and are filled afterwards."
     return [Action(column=column.name, action=action, reason=reason) for action, reason in reasons.items()]

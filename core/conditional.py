@@ -6,6 +6,7 @@ equally many gaps are inverted in one batch, so it costs nothing extra if no two
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from .encoding import Table
 from .schema import Flags, Floats, Indices
 
 BATCH_ENTRIES = 1 << 18
-CACHED_ENTRIES = 1 << 25
+# The room for inverses, for each encoded cell.
+CACHED_ENTRIES = 8
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,10 @@ def encoded_gaps(table: Table) -> Flags:
 
 
 class Patterns:
+    @classmethod
+    def of(cls, table: Table) -> Self:
+        return cls(encoded_gaps(table), table.groups)
+
     def __init__(self, gaps: Flags, groups: Indices) -> None:
         self.gaps, self.batches = gaps, []
         sizes = gaps.sum(axis=0)
@@ -61,7 +67,7 @@ class Conditional:
         self._patterns = patterns
         self.precision: Floats = np.asarray(np.linalg.inv(covariance))
         self._cache: list[Floats] = []
-        self._room = CACHED_ENTRIES
+        self._room = CACHED_ENTRIES * patterns.gaps.size + BATCH_ENTRIES
 
     def covariances(self) -> Iterator[tuple[Batch, Floats]]:
         for i, batch in enumerate(self._patterns.batches):

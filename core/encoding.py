@@ -3,11 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from .records import Array
 from .schema import Cells, Column, Flags, Floats, Indices, Record, Schema
+
+SECTION_ENTRIES = 1 << 18
 
 Fills = list[Floats]
 """For each variable of a table, its (encoded columns, gaps) imputed values."""
@@ -176,9 +179,31 @@ class Table:
             for each in self.variables
         ]
         groups, places = self.groups[start:stop] - first, self.places(np.arange(start, stop))
-        return Table(self.encoding, self.matrix[:, start:stop], variables, groups, self.labels[first:end], places)
+        return Table(
+            self.encoding, self.matrix[:, start:stop], variables, groups, self.labels[first:end], places
+        )
+
+    def sections(self, alone: Sequence[int] = ()) -> list["Table"]:
+        """Runs of whole groups, small enough to work on at once. The groups `alone` share none."""
+        firsts = np.flatnonzero(np.diff(self._edges[:-1] * len(self.matrix) // SECTION_ENTRIES)) + 1
+        edges = sorted({0, *firsts.tolist(), *alone, *(k + 1 for k in alone), len(self.labels)})
+        return [self.section(first, end) for first, end in pairwise(edges)]
 
     def for_fitting(self) -> "Table":
-        """The same matrix, with held gaps counted as observed at the mean."""
+        """The same matrix, with held gaps set to a typical value and counted as observed.
+
+        The value is one that could have been observed. At the exact mean, the fractional parts of the
+        totals would spell out the patient's row.
+        """
+        for each in self.variables:
+            if each.held:
+                profile = self.encoding.profiles[each.position]
+                if not each.numeric:
+                    typical = (np.arange(len(profile.centre)) == profile.centre.argmax()).astype(float)
+                else:
+                    typical = (
+                        profile.centre if profile.decimals is None else profile.centre.round(profile.decimals)
+                    )
+                self.matrix[each.span, each.gaps] = self.encoding.standardised(each, typical[:, None])
         variables = [replace(each, gaps=each.gaps[:0]) if each.held else each for each in self.variables]
         return replace(self, variables=variables)

@@ -106,7 +106,9 @@ class MultilevelImputer:
         if model.fit is None:
             return [self.transform(X) for _ in range(m)]
         check_size(model.encoding, Settings(method="gaussian"))
-        random = local_stream("draws", secrets.token_hex() if self.random_state is None else int(self.random_state))
+        random = local_stream(
+            "draws", secrets.token_hex() if self.random_state is None else int(self.random_state)
+        )
         (fits,) = run_in_the_clear([sample_posterior(model.encoding.encode(self._cells), m, random)])
         table = model.encoding.encode(cells)
         return [self._like(X, model.decode(cells, table, fit.draw(table, random))) for fit in fits]
@@ -116,13 +118,15 @@ class MultilevelImputer:
         group, options["seed"] = options.pop("group"), options.pop("random_state")
         with validating("MultilevelImputer"):
             settings = Settings(**{name.removeprefix("n_"): value for name, value in options.items()})
-        schema, _ = infer_schema([(frame, _LOCATE)], group=None if group is None else str(group), by_dtype=True)
+        schema, _ = infer_schema(
+            [(frame, _LOCATE)], group=None if group is None else str(group), by_dtype=True
+        )
         cells = parse(frame, schema, _LOCATE)
         (learned,) = run_in_the_clear([learn(cells, schema, settings, min_count=0)])
         for notice in learned.notices:
             warnings.warn(notice, ImputationWarning, stacklevel=3)
         if not learned.converged:
-            message = f"No convergence in {settings.max_iter} iterations. Raise max_iter or use fewer components."
+            message = f"No convergence in {self.max_iter} iterations. Raise max_iter or use fewer components."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
         # A shallow copy makes pandas copy the columns, which `cells` views, before the user edits them.
@@ -161,7 +165,9 @@ class MultilevelImputer:
     @property
     def memberships_(self) -> pd.DataFrame:
         encoding = self._model.encoding
-        units = pd.DataFrame(self._encoded().T * encoding.scale + encoding.centre, self._rows.index, encoding.labels)
+        units = pd.DataFrame(
+            self._encoded().T * encoding.scale + encoding.centre, self._rows.index, encoding.labels
+        )
         return units.loc[:, ~encoding.numeric]
 
     @property
@@ -227,7 +233,9 @@ class MultilevelImputer:
 
     def __repr__(self) -> str:
         defaults = type(self)().get_params()
-        changed = (f"{name}={value!r}" for name, value in self.get_params().items() if value != defaults[name])
+        changed = (
+            f"{name}={value!r}" for name, value in self.get_params().items() if value != defaults[name]
+        )
         return f"MultilevelImputer({', '.join(changed)})"
 
 

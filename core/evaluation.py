@@ -40,18 +40,24 @@ def evaluate(
         "mean": impute_means(visible, joint.model.encoding),
     }
     errors = [
-        measure("10% of cells", name, cells, [(visible, values)], encoding) for name, values in guesses.items()
+        measure("10% of cells", name, cells, [(visible, values)], encoding)
+        for name, values in guesses.items()
     ]
     positions = [position for position, *_ in encoding.modelled()]
     if turn is None or len(positions) < 2:
         return errors
 
     # In each trial the sites hide different columns, as far as there are enough.
-    starts = np.linspace(0, len(positions), min(len(positions), MAX_HIDDEN_COLUMNS), endpoint=False).astype(int)
+    starts = np.linspace(0, len(positions), min(len(positions), MAX_HIDDEN_COLUMNS), endpoint=False).astype(
+        int
+    )
     trials = {f"trial {i}": hide_column(cells, positions[(i + turn) % len(positions)]) for i in starts}
     fits = yield from together(
         "evaluation",
-        {name: learn(each, schema, settings, min_count, joint.choice.candidate) for name, each in trials.items()},
+        {
+            name: learn(each, schema, settings, min_count, joint.choice.candidate)
+            for name, each in trials.items()
+        },
     )
     federation = [(trials[name], fit.values) for name, fit in fits.items()]
     means = [(trials[name], impute_means(trials[name], fit.model.encoding)) for name, fit in fits.items()]

@@ -1,9 +1,13 @@
 """The random-intercept normal model: EM for its parameters, and draws from their posterior."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import reduce
+
 import numpy as np
 
 from .anderson import Anderson
-from .conditional import Conditional, Patterns, encoded_gaps
+from .conditional import Conditional, Patterns
 from .encoding import Table
 from .gaussian_fit import GaussianFit
 from .randomness import shared_stream
@@ -20,56 +24,76 @@ THINNING = 5
 MEAN, BETWEEN, WITHIN = "mean of group means", "their cross-products", "cross-products of residuals"
 
 
-class GaussianFitter:
-    def __init__(self, table: Table, prior: float = DEFAULT_PRIOR) -> None:
-        self._table, self._prior = table, prior
-        self._patterns = Patterns(encoded_gaps(table), table.groups)
-        self._anderson = Anderson()
-        width = table.encoding.width
-        start = self._summary("", np.zeros(width), 0.2 * np.eye(width), 0.8 * np.eye(width))
-        self._layout, self._moments = start, start.flatten()
-        self._fit = self._maximise(start.unflatten(self._moments))
-        self._imputed = np.zeros(int(self._patterns.gaps.sum()))
-        self.changes: list[float] = []
+Sums = tuple[Floats, Floats, Floats]
+"""Over some groups: their means, those means' cross-products, and the residuals' cross-products."""
 
-    def step(self) -> Steps[None]:
-        table, encoding = self._table, self._table.encoding
-        conditional = Conditional(self._patterns, self._fit.within)
-        groups = self._fit.posterior(table, conditional)
+
+class _Section:
+    """Some of a site's groups. Given the parameters they are independent of the rest, which bounds memory."""
+
+    def __init__(self, table: Table) -> None:
+        self._table, self._patterns = table, Patterns.of(table)
+        self._imputed = np.zeros(int(self._patterns.gaps.sum()))
+        self.change = 0.0
+        self.drawn_means = np.empty(0)
+
+    def means(self, fit: GaussianFit) -> Floats:
+        return fit.posterior(self._table, Conditional(self._patterns, fit.within)).means
+
+    def expect(self, fit: GaussianFit) -> Sums:
+        table, conditional = self._table, Conditional(self._patterns, fit.within)
+        groups = fit.posterior(table, conditional)
         centre = table.by_row(groups.means)
         residuals = conditional.complete(table.matrix - centre)
+        imputed = (residuals + centre)[self._patterns.gaps]
+        self.change, self._imputed = float(np.sum((imputed - self._imputed) ** 2)), imputed
 
-        # Expected cross-products: doubt about a group's mean reaches a row's gaps only through
-        # their regression on its observed cells.
+        # Doubt about a group's mean reaches a row's gaps only through their regression on its observed cells.
         precision, doubt = conditional.precision, groups.covariances
         passed_on = (groups.gap_covariances @ precision @ doubt).sum(axis=0)
         within = residuals @ residuals.T + groups.gap_covariances.sum(axis=0)
         within += np.tensordot(table.sizes, doubt, 1) - passed_on - passed_on.T
         within += conditional.sandwiches(precision @ doubt @ precision)
-        between = groups.means @ groups.means.T + doubt.sum(axis=0)
+        return groups.means.sum(axis=1), groups.means @ groups.means.T + doubt.sum(axis=0), within
 
-        imputed = (residuals + centre)[self._patterns.gaps]
-        change = np.sum((imputed - self._imputed) ** 2) / encoding.rows / encoding.width
-        self._imputed = imputed
-        moments = self._summary(
-            "gaussian iteration",
-            groups.means.sum(axis=1) / encoding.groups,
-            between / encoding.groups,
-            within / encoding.rows,
-        )
+    def draw(self, fit: GaussianFit, random: np.random.Generator) -> Sums:
+        table, conditional = self._table, Conditional(self._patterns, fit.within)
+        means = self.drawn_means = fit.posterior(table, conditional).draw(random)
+        residuals = conditional.complete(table.matrix - table.by_row(means), random)
+        return means.sum(axis=1), means @ means.T, residuals @ residuals.T
+
+
+class GaussianFitter:
+    def __init__(self, table: Table, prior: float = DEFAULT_PRIOR) -> None:
+        self._table, self._prior = table, prior
+        self._sections = [_Section(section) for section in table.sections()]
+        self._anderson = Anderson()
+        encoding, identity = table.encoding, np.eye(table.encoding.width)
+        start = np.zeros(encoding.width), 0.2 * encoding.groups * identity, 0.8 * encoding.rows * identity
+        self._layout = self._summary("gaussian iteration", [start])
+        self._moments = self._layout.flatten()
+        self._fit = self._maximise(self._layout.unflatten(self._moments))
+        self.changes: list[float] = []
+
+    def step(self) -> Steps[None]:
+        encoding, layout = self._table.encoding, self._layout
+        moments = self._summary(layout.kind, (section.expect(self._fit) for section in self._sections))
+        change = sum(section.change for section in self._sections) / encoding.rows / encoding.width
         latest = self.changes[-1] if self.changes else None
         totals = yield Summary(moments.kind, {**moments.parts, "change": scalar(change)}, change=latest)
 
-        image = np.concatenate([Part(totals[name], symmetric=name != MEAN).flatten() for name in moments.parts])
+        image = np.concatenate(
+            [replace(part, values=totals[name]).flatten() for name, part in layout.parts.items()]
+        )
         self._moments = self._anderson.advance(self._moments, image)
-        if not _plausible(self._layout.unflatten(self._moments)):
+        if not _plausible(layout.unflatten(self._moments)):
             self._moments = image
-        self._fit = self._maximise(self._layout.unflatten(self._moments))
+        self._fit = self._maximise(layout.unflatten(self._moments))
         self.changes.append(max(float(totals["change"]), self._anderson.residual / encoding.width))
 
     def result(self) -> GaussianFit:
-        groups = self._fit.posterior(self._table, Conditional(self._patterns, self._fit.within))
-        return self._fit.with_groups(self._table, groups.means).adapted(self._table)
+        means = np.hstack([section.means(self._fit) for section in self._sections])
+        return self._fit.with_groups(self._table, means).adapted(self._table)
 
     def sample(self, count: int, private: np.random.Generator) -> Steps[list[GaussianFit]]:
         """Draw parameters and group means by data augmentation, starting from the current fit.
@@ -77,33 +101,31 @@ class GaussianFitter:
         Sites draw their own group means and gaps privately. All draw the same parameters, from a seed
         to which each contributes, so that their m-th tables belong together.
         """
-        table, encoding, fit = self._table, self._table.encoding, self._fit
         totals = yield Summary("seed", {"random number": scalar(float(private.integers(1 << 30)))})
         shared = shared_stream("parameters", int(totals["random number"]))
-        fits = []
+        fit, fits = self._fit, []
+        # A column that few groups have says nothing of how groups differ, and its chain would wander off.
+        widest = 1 + 2 * np.sqrt(np.diag(fit.between))
         for step in range(1, BURN_IN + count * THINNING + 1):
-            conditional = Conditional(self._patterns, fit.within)
-            means = fit.posterior(table, conditional).draw(private)
-            if step > BURN_IN and (step - BURN_IN) % THINNING == 0:
-                fits.append(fit.with_groups(table, means))
-            residuals = conditional.complete(table.matrix - table.by_row(means), private)
             totals = yield self._summary(
-                "posterior draw",
-                means.sum(axis=1) / encoding.groups,
-                means @ means.T / encoding.groups,
-                residuals @ residuals.T / encoding.rows,
+                "posterior draw", (each.draw(fit, private) for each in self._sections)
             )
-            fit = self._perturb(self._maximise(totals), shared)
+            if step > BURN_IN and (step - BURN_IN) % THINNING == 0:
+                fits.append(
+                    fit.with_groups(self._table, np.hstack([each.drawn_means for each in self._sections]))
+                )
+            fit = self._perturb(self._maximise(totals), widest, shared)
         return fits
 
-    def _summary(self, kind: str, mean: Floats, between: Floats, within: Floats) -> Summary:
-        labels = self._table.encoding.labels
+    def _summary(self, kind: str, sums: Iterable[Sums]) -> Summary:
+        encoding = self._table.encoding
+        mean, between, within = reduce(lambda a, b: (a[0] + b[0], a[1] + b[1], a[2] + b[2]), sums)
         return Summary(
             kind,
             {
-                MEAN: Part(mean, labels),
-                BETWEEN: Part(between, labels, symmetric=True),
-                WITHIN: Part(within, labels, symmetric=True),
+                MEAN: Part(mean / encoding.groups, encoding.labels),
+                BETWEEN: Part(between / encoding.groups, encoding.labels, symmetric=True),
+                WITHIN: Part(within / encoding.rows, encoding.labels, symmetric=True),
             },
         )
 
@@ -122,13 +144,16 @@ class GaussianFitter:
         pull = width / (groups + width)
         return GaussianFit(mean=mean, between=(1 - pull) * between + pull * target, within=within)
 
-    def _perturb(self, mode: GaussianFit, random: np.random.RandomState) -> GaussianFit:
+    def _perturb(self, mode: GaussianFit, widest: Floats, random: np.random.RandomState) -> GaussianFit:
         encoding = self._table.encoding
         width, groups = encoding.width, encoding.groups
-        within = _inverse_wishart(mode.within, max(encoding.rows - 1, width + 2) + self._prior * width, random)
+        within = _inverse_wishart(
+            mode.within, max(encoding.rows - 1, width + 2) + self._prior * width, random
+        )
         # The prior steadies correlations between groups, but each variance rests on the groups alone.
-        freedom = max(groups, 3)
-        spread = np.sqrt(np.diag(mode.between) * freedom / random.chisquare(freedom, width))
+        # Its freedom lies between those of a flat prior on the spread and on the spread's logarithm.
+        spread = np.sqrt(np.diag(mode.between) * groups / random.chisquare(max(groups - 1.5, 1), width))
+        spread = np.minimum(spread, widest)
         between = _correlation(_inverse_wishart(mode.between, groups + 2 * width, random))
         between *= np.outer(spread, spread)
         mean = mode.mean + np.linalg.cholesky(between / groups) @ random.standard_normal(width)

@@ -1,7 +1,6 @@
 """A fitted random-intercept model, and how it fills rows with no further round."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -61,26 +60,27 @@ class GaussianFit(Record):
         width, own = len(self.mean), {}
         for k in np.flatnonzero(table.sizes >= LARGE_GROUP * width):
             group, label, within = table.section(k, k + 1), table.labels[k], self.within
-            patterns = Patterns(encoded_gaps(group), group.groups)
+            patterns = Patterns.of(group)
             for _ in range(2):
                 conditional = Conditional(patterns, within)
                 residuals = conditional.complete(group.matrix - self.groups[label][:, None])
                 scatter = residuals @ residuals.T + conditional.covariance_by_group(1)[0]
-                within = (scatter + POOLED_WEIGHT * width * self.within) / (len(group) + POOLED_WEIGHT * width)
+                within = (scatter + POOLED_WEIGHT * width * self.within) / (
+                    len(group) + POOLED_WEIGHT * width
+                )
             own[label] = within
         return self.model_copy(update={"own_within": own})
 
     def fill(self, table: Table) -> Fills:
         adapted = [k for k, label in enumerate(table.labels) if label in self.own_within]
-        edges = sorted({0, len(table.labels), *adapted, *(k + 1 for k in adapted)})
-        sections = []
-        for first, end in pairwise(edges):
-            fit = self.model_copy(update={"within": self.own_within.get(table.labels[first], self.within)})
-            sections.append(fit._fill(table.section(first, end)))
-        return [np.hstack(pieces) for pieces in zip(*sections, strict=True)]
+        fills = []
+        for section in table.sections(alone=adapted):
+            fit = self.model_copy(update={"within": self.own_within.get(section.labels[0], self.within)})
+            fills.append(fit._fill(section))
+        return [np.hstack(pieces) for pieces in zip(*fills, strict=True)]
 
     def _fill(self, table: Table) -> Fills:
-        conditional = Conditional(Patterns(encoded_gaps(table), table.groups), self.within)
+        conditional = Conditional(Patterns.of(table), self.within)
         centre = table.by_row(self._group_means(table, conditional))
         completed = conditional.complete(table.matrix - centre) + centre
         return [
@@ -114,7 +114,9 @@ class GaussianFit(Record):
             return np.column_stack([self.groups[label] for label in table.labels])
         posterior = self.posterior(table, conditional)
         inferred = posterior.means if random is None else posterior.draw(random)
-        return np.column_stack([self.groups.get(label, inferred[:, k]) for k, label in enumerate(table.labels)])
+        return np.column_stack(
+            [self.groups.get(label, inferred[:, k]) for k, label in enumerate(table.labels)]
+        )
 
     def _chances(
         self, table: Table, variable: Variable, conditional: Conditional, centre: Floats, completed: Floats

@@ -13,7 +13,9 @@ from .summary import Part, Steps, Summary
 HIDDEN_SHARE = 0.1
 
 
-def hide_scattered(cells: Cells, encoding: Encoding, purpose: str, min_count: int) -> Steps[tuple[Cells, Encoding]]:
+def hide_scattered(
+    cells: Cells, encoding: Encoding, purpose: str, min_count: int
+) -> Steps[tuple[Cells, Encoding]]:
     """Hide a tenth of the modelled cells. Returns what is left, and the encoding to fit it with.
 
     Totals with and without the hidden cells differ by just those cells. So a column or level gives up

@@ -32,7 +32,9 @@ class Model(Record):
         }
         for each, fill in zip(table.variables, fills, strict=True):
             units = self.encoding.in_units(each, fill)
-            guess = units[0] if each.numeric else np.array(profiles[each.position].levels)[units.argmax(axis=0)]
+            guess = (
+                units[0] if each.numeric else np.array(profiles[each.position].levels)[units.argmax(axis=0)]
+            )
             guesses[each.position] = table.places(each.gaps), guess
         completed = list(cells.values)
         for position, (rows, guess) in guesses.items():
@@ -48,7 +50,9 @@ class Model(Record):
     def _is_consistent(self) -> Self:
         columns, profiles = self.encoding.table.columns, self.encoding.profiles
         fits = len(columns) == len(profiles) and all(map(_describes, profiles, columns))
-        if not fits or not (self.fit.has_width(self.encoding.width) if self.fit else self.encoding.width == 0):
+        if not fits or not (
+            self.fit.has_width(self.encoding.width) if self.fit else self.encoding.width == 0
+        ):
             raise ValueError("its parts do not fit together")
         return self
 

@@ -1,5 +1,6 @@
 """Choosing the model: from the settings, or by a cross-validated race."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,6 +22,8 @@ MAX_RACING_WIDTH = 400
 # The worse half drops out after each of these numbers of iterations.
 HEATS = (5, 12, 40)
 RACE_TOL = 1e-6
+# About the standard deviation of two models' difference in loss on one cell, relative to the loss.
+LUCK = 1.0
 ERRORS = ("numbers", "their squared error", "categories", "wrong categories", "their Brier score")
 
 
@@ -59,15 +62,19 @@ def choose(cells: Cells, encoding: Encoding, settings: Settings, min_count: int)
     visible, encoding = yield from hide_scattered(cells, encoding, f"select {settings.seed or 0}", min_count)
     race = _Race(cells, encoding.encode(visible), settings.model_copy(update={"solver": "power"}))
 
-    # One rank at a time: the two levels hardly interact, and a full grid would cost far more.
-    best = default
-    for level in ("within", "between"):
-        yield from race.run([best.model_copy(update={level: rank}) for rank in options[level]] + rivals)
-        best = race.winner("svd") or best
+    # One rank at a time: the two levels hardly interact, and a full grid would cost far more. The
+    # between rank goes first, beside the one within component with which fits converge soonest.
+    best = default.model_copy(update={"within": min(options["within"], key=lambda rank: abs(rank - 1))})
+    for level in ("between", "within"):
+        entrants = [best.model_copy(update={level: rank}) for rank in options[level]]
+        yield from race.run(entrants + rivals)
+        best = min(entrants, key=lambda each: race.scores[each].loss)
     if winner := race.winner():
         return Choice(winner, sorted(race.scores.values(), key=lambda score: score.loss), notices)
     fallback = gaussian if rivals else default
-    notices.append(f"Cross-validation had too few cells to hide or no model that converged; using {fallback}.")
+    notices.append(
+        f"Cross-validation had too few cells to hide or no model that converged; using {fallback}."
+    )
     return Choice(fallback, notices=notices)
 
 
@@ -80,7 +87,7 @@ def _rank_options(encoding: Encoding, settings: Settings) -> tuple[dict[str, lis
             continue
         if asked > max(most, DEFAULT_RANK):
             raise InputError(
-                f"{asked} {level} components are more than these data allow. Ask for at most {most}, or for auto."
+                f"{asked} {level} components are more than these data allow. Ask for at most {most}, or auto."
             )
         if asked > most:
             notices.append(f"These data allow {most} {level} components, not {asked}; using {most}.")
@@ -91,6 +98,7 @@ def _rank_options(encoding: Encoding, settings: Settings) -> tuple[dict[str, lis
 class _Race:
     def __init__(self, truth: Cells, table: Table, settings: Settings) -> None:
         self._truth, self._table, self._settings = truth, table, settings
+        self._hidden = 0
         self.scores: dict[Candidate, Score] = {}
 
     def run(self, candidates: list[Candidate]) -> Steps[None]:
@@ -106,20 +114,21 @@ class _Race:
             leaders = ranked[: max((len(ranked) + 1) // 2, 2)]
             running = {each: running[each] for each in leaders if not self.scores[each].converged}
 
-    def winner(self, method: str | None = None) -> Candidate | None:
+    def winner(self) -> Candidate | None:
         """A candidate that has not converged may be diverging, however well it scores so far."""
-        finishers = [
-            score
-            for score in self.scores.values()
-            if score.converged and score.loss > 0 and method in (None, score.candidate.method)
-        ]
-        return min(finishers, key=lambda score: score.loss).candidate if finishers else None
+        if not self._hidden:
+            return None
+        # The gaussian model is usually the better one, so an svd must lead it by more than luck.
+        handicaps = {"gaussian": 1, "svd": 1 + LUCK / math.sqrt(self._hidden)}
+        finishers = [each for each, score in self.scores.items() if score.converged]
+        return min(finishers, key=lambda each: self.scores[each].loss * handicaps[each.method], default=None)
 
     def _heat(self, candidate: Candidate, fitter: Fitter, iterations: int) -> Steps[None]:
         yield from iterate(fitter, RACE_TOL, iterations)
         rows = self._table.encoding.rows
         totals = yield Summary("errors", {"hidden cells": Part(self._errors(fitter) / rows, ERRORS)})
         numbers, squared, categories, wrong, brier = totals["hidden cells"].tolist()
+        self._hidden = round((numbers + categories) * rows)
         self.scores[candidate] = Score(
             candidate=candidate,
             # Rounded, so that the last bits cannot rank equal candidates differently pooled and federated.

@@ -11,6 +11,7 @@ from .summary import Part, Steps, Summary, Totals, scalar
 from .svd_fit import Components, SvdFit, reconstruct
 
 TINY = 1e-12
+CACHE_ENTRIES = 1 << 15
 
 
 class SvdFitter:
@@ -29,6 +30,7 @@ class SvdFitter:
             "within": min(encoding.rows - 1, encoding.width),
         }
         weights = self._weights(np.zeros(encoding.width), np.ones(encoding.width))
+        self._first_weights = weights[:, None]
         self._solvers: dict[str, Solver] = {
             level: Gram(rank)
             if settings.solver == "gram"
@@ -36,7 +38,9 @@ class SvdFitter:
             for level, rank in self._ranks.items()
             if rank
         }
-        self._fills = [np.zeros((each.span.stop - each.span.start, len(each.gaps))) for each in table.variables]
+        self._fills = [
+            np.zeros((each.span.stop - each.span.start, len(each.gaps))) for each in table.variables
+        ]
         self._frame: Floats | None = None
         self._means = np.empty((encoding.width, len(table.labels)))
         self._accelerator = LaggedAnderson()
@@ -67,7 +71,9 @@ class SvdFitter:
         self._fit = fit
         if self._progress:
             self._accelerator.learn(totals["inner products of residuals"])
-            self.changes.append(max(float(totals["change"]), self._accelerator.residual / table.encoding.width))
+            self.changes.append(
+                max(float(totals["change"]), self._accelerator.residual / table.encoding.width)
+            )
 
     def result(self) -> SvdFit:
         assert self._fit is not None
@@ -77,8 +83,7 @@ class SvdFitter:
         table, means = self._table, self._means
         product = (means * table.sizes) @ (means.T if probe is None else means.T @ probe)
         if level == "within":
-            matrix = table.matrix
-            product = (matrix @ matrix.T if probe is None else matrix @ (probe.T @ matrix).T) - product
+            product = _cross_products(table.matrix, probe) - product
         return Part(product / table.encoding.rows, table.encoding.labels, symmetric=probe is None)
 
     def _weights(self, mean: Floats, variance: Floats) -> Floats:
@@ -89,7 +94,9 @@ class SvdFitter:
         if self._settings.scale:
             return np.asarray(np.where(encoding.numeric, np.maximum(variance, TINY), share) ** -0.5)
         units = np.where(encoding.numeric, encoding.scale, 1)
-        return np.asarray(np.where(encoding.numeric, units, share**-0.5) / np.sqrt(np.mean(units**2)))
+        # A lighter column would not move the components, and its loadings would be rounding error.
+        units = np.maximum(units, 1e-7 * units.max())
+        return np.asarray(units * np.where(encoding.numeric, 1, share**-0.5) / np.sqrt(np.mean(units**2)))
 
     def _solve(self, totals: Totals) -> SvdFit:
         mean = totals["mean"]
@@ -112,7 +119,9 @@ class SvdFitter:
             shrinkage = np.maximum(1 - max(noise, TINY) / np.maximum(values, TINY), 0)
             levels[level] = Components(loadings=vectors, variances=values, shrinkage=shrinkage, total=trace)
         groups = dict(zip(self._table.labels, self._means.T, strict=True))
-        return SvdFit(mean=mean, weights=weights, between=levels["between"], within=levels["within"], groups=groups)
+        return SvdFit(
+            mean=mean, weights=weights, between=levels["between"], within=levels["within"], groups=groups
+        )
 
     def _impute(self, fit: SvdFit) -> None:
         table, rows = self._table, self._table.encoding.rows
@@ -122,11 +131,16 @@ class SvdFitter:
         turn = left @ right
         self._frame = loadings @ turn
         reader = fit.reader(fit.within) @ turn
+        # A component that contributes nothing has no steady direction, and would never seem to settle.
+        writer = (fit.writer(fit.within) * (fit.within.shrinkage > 0)) @ turn
         scores = reader.T @ table.matrix - table.by_row(reader.T @ self._means)
 
         # Each piece is weighted so that the state's norm is about that of the table that it gives.
-        pieces = [scores, fit.writer(fit.within) @ turn, fit.offsets(self._means)]
-        units = [np.sqrt(count / rows) for count in (1, len(table), table.sizes)]
+        pieces = [scores, writer, fit.offsets(self._means)]
+        units = [
+            rows**-0.5,
+            *(self._first_weights * np.sqrt(count / rows) for count in (len(table), table.sizes)),
+        ]
         image = np.concatenate([(piece * unit).ravel() for piece, unit in zip(pieces, units, strict=True)])
         state, products = self._accelerator.advance(image)
         parts = np.split(state, np.cumsum([piece.size for piece in pieces]))
@@ -143,3 +157,14 @@ class SvdFitter:
             "change": scalar(change / rows / table.encoding.width),
             "inner products of residuals": Part(products),
         }
+
+
+def _cross_products(matrix: Floats, probe: Floats | None) -> Floats:
+    """matrix · matrixᵀ · probe, by the cheaper route."""
+    if probe is None:
+        return matrix @ matrix.T
+    if 4 * probe.shape[1] > len(matrix) + 20:
+        return matrix @ matrix.T @ probe
+    # Each block is used twice while it is in the cache.
+    blocks = np.array_split(matrix, 1 + min(matrix.size // CACHE_ENTRIES, matrix.shape[1] // 256), axis=1)
+    return sum((block @ (probe.T @ block).T for block in blocks), np.zeros(probe.shape))

@@ -72,13 +72,19 @@ class SvdFit(Record):
             for row, step in zip(scores, steps, strict=True):
                 row[each.gaps] += step
         if rank:
-            feedback = np.array([(reader[each.span].T @ writer[each.span]).ravel() for each in table.variables])
-            missing, identity = table.missing(), np.eye(rank) * (1 + 1e-9)
+            feedback = np.array(
+                [(reader[each.span].T @ writer[each.span]).ravel() for each in table.variables]
+            )
+            missing, identity = table.missing(), np.eye(rank)
             step_size = max(CHUNK // rank**2, 1)
             for first in range(0, len(table), step_size):
                 rows = slice(first, first + step_size)
                 systems = identity - (missing[:, rows].T.astype(float) @ feedback).reshape(-1, rank, rank)
-                scores[:, rows] = np.linalg.solve(systems, scores[:, rows].T[..., None])[..., 0].T
+                targets = scores[:, rows].T[..., None]
+                if self.within.shrinkage.max() > 1 - 1e-4:
+                    # Without shrinkage, a row with few observed cells leaves some scores open. Take 0.
+                    systems, targets = systems.mT @ systems + 1e-10 * identity, systems.mT @ targets
+                scores[:, rows] = np.linalg.solve(systems, targets)[..., 0].T
         return reconstruct(table, offsets, writer, scores)
 
     def has_width(self, width: int) -> bool:
