@@ -18,6 +18,8 @@ from .summary import Part, Steps, Summary, Totals, scalar
 DEFAULT_PRIOR = 0.3
 # Keeps the covariance invertible: a column's indicators are collinear.
 RIDGE = 1e-4
+# A level's covariances are halved if only this many rows have it.
+RARE = 2
 BURN_IN = 10
 THINNING = 5
 
@@ -69,6 +71,8 @@ class GaussianFitter:
         self._sections = [_Section(section) for section in table.sections()]
         self._anderson = Anderson()
         encoding, identity = table.encoding, np.eye(table.encoding.width)
+        counts = np.concatenate([each.observed * each.centre for each in encoding.profiles])
+        self._trust = 1 / (1 + RARE / np.where(encoding.numeric, np.inf, counts))
         start = np.zeros(encoding.width), 0.2 * encoding.groups * identity, 0.8 * encoding.rows * identity
         self._layout = self._summary("gaussian iteration", [start])
         self._moments = self._layout.flatten()
@@ -133,7 +137,8 @@ class GaussianFitter:
         encoding, mean = self._table.encoding, moments[MEAN]
         width, groups = encoding.width, encoding.groups
         pull = self._prior * width / (encoding.rows + self._prior * width)
-        within = (1 - pull) * moments[WITHIN] + np.diag(pull * np.diag(moments[WITHIN]) + RIDGE)
+        within = (1 - pull) * np.outer(self._trust, self._trust) * moments[WITHIN]
+        np.fill_diagonal(within, np.diag(moments[WITHIN]) + RIDGE)
 
         # A few groups say little. Pull their variances together, and their correlations halfway
         # toward those within groups: sites differ partly through their mix of patients.

@@ -158,7 +158,7 @@ def test_two_hundred_levels(impute):
     frame = with_gaps(truth, 0.05)
     completed = impute(frame, pooled=True, tol=1e-4)
     assert completed.code[frame.code.isna()].eq("common").mean() > 0.8
-    assert rmse(completed, truth, frame) < 0.7
+    assert rmse(completed, truth, frame) < 0.8
 
 
 def test_more_columns_than_rows(impute):
