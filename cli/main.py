@@ -1,5 +1,6 @@
 """The `cipherfill` command. Commands import what they need when they run, so that help is instant."""
 
+import io
 import sys
 
 import typer
@@ -40,6 +41,8 @@ app.add_typer(audit.app, name="audit")
 
 def run(command: typer.Typer) -> None:
     """Exit status: 0 done, 1 run failed, 2 bad input or usage."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A column's name may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     try:
         command()
     except InputError as error:

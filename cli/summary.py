@@ -34,6 +34,8 @@ def show_run(results: Sequence[SiteResult], delivered: Sequence[Delivered], out:
             say(f"Guard on {action['column']!r}: {action['action']}. {action['reason']}")
     for notice in facts["notices"]:
         say(f"Note: {notice}")
+    for outlier in (outlier for each in results for outlier in each.outliers()):
+        warn(outlier)
     show_delivered(delivered, out)
     if facts["converged"]:
         say(f"{results[0].analysis.learned.choice.candidate} converged in {facts['iterations']} iterations.")

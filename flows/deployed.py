@@ -19,25 +19,25 @@ from .runner import COORDINATOR_FLOW, SITE_FLOW
 
 
 @flow(name=COORDINATOR_FLOW, persist_result=False, log_prints=False)
-def coordinate() -> None:
+def coordinate() -> object:
     """Open a run, start the sites, and add up their encrypted summaries."""
-    _act(COORDINATOR, federation.coordinate)
+    return _act(COORDINATOR, federation.coordinate)
 
 
-def site_flow(render: Render) -> Flow[[str | None], None]:
+def site_flow(render: Render) -> Flow[[str | None], object]:
     @flow(name=SITE_FLOW, persist_result=False, log_prints=False)
-    def join(run: str | None = None) -> None:
+    def join(run: str | None = None) -> object:
         """Take part in a run of the study that this site has approved."""
 
         def work(home: Home, study: Study, monitor: Monitor) -> None:
             federation.join(home, study, Lookout(home, monitor).wait(run), monitor, render)
 
-        _act("this site", work)
+        return _act("this site", work)
 
     return join
 
 
-def _act(party: str, work: Callable[[Home, Study, Monitor], object]) -> None:
+def _act(party: str, work: Callable[[Home, Study, Monitor], object]) -> object:
     def from_home() -> None:
         home = Home(Path(os.environ.get("CIPHERFILL_HOME", ".")))
         home.require(coordinator=party == COORDINATOR)
@@ -45,8 +45,7 @@ def _act(party: str, work: Callable[[Home, Study, Monitor], object]) -> None:
         work(home, study, watcher_for(home.name, study, Monitor()))
 
     shield = Shield(party, from_home)
-    try:
-        shield()
-    finally:
-        if shield.error:  # The worker's own output stays on its machine.
-            print(f"cipherfill: {shield.error}", file=sys.stderr)
+    state = shield()
+    if shield.error:  # The worker's own output stays on its machine.
+        print(f"cipherfill: {shield.error}", file=sys.stderr)
+    return state

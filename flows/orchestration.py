@@ -31,8 +31,8 @@ def run_as_flow(
     shield = Shield(party, lambda: work(watcher))
 
     @flow(name=name, persist_result=False, log_prints=False)
-    def shielded() -> None:
-        shield()
+    def shielded() -> object:
+        return shield()
 
     _quieten_console()
     with tags(*labels):

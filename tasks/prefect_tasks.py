@@ -9,6 +9,7 @@ from prefect import get_run_logger, task
 from prefect.artifacts import create_progress_artifact, create_table_artifact, update_progress_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.context import TagsContext, TaskRunContext
+from prefect.states import Failed, State
 
 from ..crypto.chain import COORDINATOR, Aborted
 from ..crypto.errors import ProtocolError
@@ -28,16 +29,15 @@ class Shield(Generic[T]):
         self.error: Exception | None = None
         self._ran = False
 
-    def __call__(self) -> None:
+    def __call__(self) -> State[None] | None:
+        """A failure is returned: Prefect pickles what a flow raises, whatever its settings."""
         try:
             self._result, self._ran = self._work(), True
         except Exception as error:
             self.error = error
-        # Outside the handler, or the original would ride along as this one's context.
-        if isinstance(self.error, ProtocolError):
-            raise ProtocolError(str(self.error))
-        if self.error:
-            raise ProtocolError(str(Aborted(abort_for(self._party, self.error))))
+            public = error if isinstance(error, ProtocolError) else Aborted(abort_for(self._party, error))
+            return Failed(message=str(public))
+        return None
 
     def unwrap(self) -> T:
         if self.error:
@@ -47,8 +47,8 @@ class Shield(Generic[T]):
         return self._result
 
 
-def _step(title: str, work: Callable[[], None]) -> None:
-    work()
+def _step(title: str, work: Shield[None]) -> State[None] | None:
+    return work()
 
 
 site_step, coordinator_step = (

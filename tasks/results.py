@@ -1,14 +1,18 @@
 """What a site has when a run is over."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from ..core.analysis import Analysis
 from ..core.census import Action
 from ..core.schema import Cells
 from ..core.study import Plan
 from .site import Receipt
+
+MIN_OUTLIER_SAMPLE = 100
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,14 @@ class SiteResult:
     @property
     def actions(self) -> list[Action]:
         return [*self.analysis.learned.census.actions, *self.warnings]
+
+    def outliers(self) -> Iterator[str]:
+        """A typing error of this size would drag a column's imputations with it, at every site."""
+        for position, column, profile, _ in self.analysis.learned.model.encoding.modelled():
+            if column.numeric and profile.observed >= MIN_OUTLIER_SAMPLE:
+                scores = np.abs(self.cells.values[position] - profile.centre) / profile.scale
+                if (scores > np.sqrt(profile.observed / 2)).any():
+                    yield f"One value of {column.name!r} at {self.name} dwarfs the rest. Is it a typo?"
 
 
 def describe(results: Sequence[SiteResult]) -> dict[str, Any]:

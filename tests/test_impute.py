@@ -204,6 +204,13 @@ def test_guards_on_sites_and_rows_only_warn(tmp_path):
         assert reason in output
 
 
+def test_a_wild_typo_is_pointed_out(files, tmp_path):
+    assert "typo" not in impute(files, tmp_path / "out")
+    tables = hospitals()
+    tables["lyon"].loc[0, "x2"] = 7e6
+    assert "One value of 'x2' at lyon" in impute(save(tables, tmp_path), tmp_path / "out")
+
+
 def test_too_many_sites_are_refused(tmp_path):
     table = pd.DataFrame({"site": range(501), "x": np.arange(501.0), "y": 1.5})
     assert "1 to 500" in impute(
