@@ -139,11 +139,11 @@ class Chain:
         return _owed(messages[0])
 
     def accept(self, message: Message, answered: Sequence[Message]) -> list[Message]:
-        """Move on past the coordinator's message. Returns the sites' messages that it carries.
+        """Move on past the coordinator's checked message. Returns the sites' messages that it carries.
 
         `answered` is what the caller knows of the step: a site its own message, an auditor all.
         """
-        header = self.check(message, COORDINATOR).header
+        header = message.header
         if not self.step and message.payload != self.opening.encode():
             raise BadMessage(message.name, "it opens another study")
         senders = self.sites[: self._carried(header.kind)]

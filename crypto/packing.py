@@ -48,9 +48,8 @@ class Format:
 
     def unpack(self, limbs: Floats) -> Floats:
         """The floats nearest to the exact totals."""
-        return np.array(
-            [math.fsum(terms) for terms in (limbs.reshape(-1, self.limbs) * self._units).tolist()]
-        )
+        terms = limbs.reshape(-1, self.limbs) * self._units
+        return np.fromiter(map(math.fsum, zip(*terms.T.tolist(), strict=True)), float)
 
 
 NARROW = Format(whole_limbs=1, fraction_limbs=2)

@@ -52,7 +52,7 @@ def from_bytes(content: bytes | memoryview) -> Coefficients:
 def from_vector(vector: tenseal.CKKSVector) -> Coefficients:
     serialised = vector.serialize()
     compressed = serialised[serialised.index(_SEAL_MAGIC) + _SEAL_HEADER.size : -len(_VECTOR_END)]
-    body = zstandard.ZstdDecompressor().decompressobj().decompress(compressed)
+    body = zstandard.decompress(compressed, max_output_size=len(_preamble()) + 8 * COUNT)
     # Checked on every use: a silent change of format could leave an upload unmasked.
     if body[: -8 * COUNT] != _preamble() or not serialised.startswith(_VECTOR_START):
         raise ProtocolError("This TenSEAL writes ciphertexts in an unknown way. Install tenseal 0.3.18.")

@@ -28,13 +28,17 @@ class Journal:
     def __init__(self, folder: Path | None = None) -> None:
         self._folder = folder
 
+    def recall(self, name: str) -> bytes | None:
+        return (self._folder / name).read_bytes() if self._folder and (self._folder / name).exists() else None
+
+    def keep(self, name: str, content: bytes) -> None:
+        if self._folder:
+            write_atomically(self._folder / name, content, mode=PRIVATE_FILE)
+
     def once(self, name: str, make: Callable[[], bytes]) -> bytes:
-        if self._folder is None:
-            return make()
-        path = self._folder / name
-        if not path.exists():
-            write_atomically(path, make(), mode=PRIVATE_FILE)
-        return path.read_bytes()
+        if (content := self.recall(name)) is None:
+            self.keep(name, content := make())
+        return content
 
     def last_message(self) -> bytes | None:
         paths = sorted(self._folder.glob("*.msg")) if self._folder else []

@@ -47,7 +47,7 @@ class Archive:
         if trusted and (opening.coordinator, opening.sites) != (trusted.coordinator, trusted.sites):
             raise BadMessage(first.name, "its roster is not the one that you trust")
         chain, added_again = Chain(self.run, opening), 0
-        chain.accept(first, [])
+        chain.accept(chain.check(first, COORDINATOR), [])
         while not chain.closed:
             added_again += self._verify_step(chain)
         expected = {file_name(step, party) for step in range(1, chain.step) for party in chain.sites}
@@ -65,7 +65,7 @@ class Archive:
             with suppress(Missing):  # The coordinator may say why.
                 chain.check(self.read(file_name(chain.step, COORDINATOR)), COORDINATOR)
             raise
-        answer = self.read(file_name(chain.step, COORDINATOR))
+        answer = chain.check(self.read(file_name(chain.step, COORDINATOR)), COORDINATOR)
         chain.accept(answer, messages)
         if any(len(each.payload) < each.header.size for each in (answer, *messages)):
             return False

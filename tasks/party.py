@@ -106,10 +106,14 @@ class Party(ABC):
         """The party's part from start to end. It yields between steps."""
 
     def _send(self, write: Callable[[], Message]) -> Message:
-        name = file_name(self.chain.step, self.name)
-        content = self.seat.journal.once(name, lambda: bytes(write()))
-        self._sent = self.chain.check(Message.read(f"{self.seat.run}/{name}", content), self.name)
-        self.seat.exchange.put(self.seat.run, name, content)
+        name, journal = file_name(self.chain.step, self.name), self.seat.journal
+        if content := journal.recall(name):
+            self._sent = self.chain.check(Message.read(f"{self.run}/{name}", content), self.name)
+        else:
+            message = write()
+            journal.keep(name, content := bytes(message))
+            self._sent = message
+        self.seat.exchange.put(self.run, name, content)
         return self._sent
 
     def _await(self, senders: Sequence[str], timeout: float) -> list[Message]:
