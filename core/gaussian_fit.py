@@ -28,7 +28,7 @@ class GroupPosterior:
 
     def draw(self, random: np.random.Generator) -> Floats:
         noise = random.standard_normal(self.means.shape)
-        return self.means + np.einsum("gij,jg->ig", np.linalg.cholesky(self.covariances), noise)
+        return np.asarray(self.means + np.einsum("gij,jg->ig", np.linalg.cholesky(self.covariances), noise))
 
 
 class GaussianFit(Record):
@@ -58,7 +58,7 @@ class GaussianFit(Record):
     def adapted(self, table: Table) -> "GaussianFit":
         """Two EM steps from the pooled covariance toward each large group's own. Nothing is shared."""
         width, own = len(self.mean), {}
-        for k in np.flatnonzero(table.sizes >= LARGE_GROUP * width):
+        for k in np.flatnonzero(table.sizes >= LARGE_GROUP * width).tolist():
             group, label, within = table.section(k, k + 1), table.labels[k], self.within
             patterns = Patterns.of(group)
             for _ in range(2):

@@ -57,4 +57,4 @@ def _tickets(cells: Cells, encoding: Encoding) -> fingerprints.Prints:
     np.add.at(groups, cells.groups, rows)
     tickets = fingerprints.scramble(rows + fingerprints.scramble(groups)[cells.groups])
     repeats = pd.Series(tickets).groupby(tickets).cumcount().to_numpy(np.uint64)
-    return fingerprints.scramble(tickets + repeats)
+    return fingerprints.scramble(np.add(tickets, repeats, dtype=np.uint64))

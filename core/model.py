@@ -77,5 +77,6 @@ def _plausible(numbers: Floats, column: Column, profile: Profile) -> Floats:
         inner_low, inner_high, unit = np.round(low, decimals), np.round(high, decimals), 10.0**-decimals
         low = inner_low if inner_low >= low else inner_low + unit
         high = inner_high if inner_high <= high else inner_high - unit
-        return np.round(np.clip(numbers, low, high), decimals) + 0.0
+        # Adding zero turns -0 into 0.
+        return np.asarray(np.round(np.clip(numbers, low, high), decimals) + 0.0, dtype=float)
     return np.clip(numbers, low, high)
