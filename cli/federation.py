@@ -4,6 +4,7 @@ import signal
 import threading
 import time
 from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -42,6 +43,7 @@ def join(
     no_prefect: o.NoPrefect = False,
 ) -> None:
     """Take part in a run of the approved study, or resume an interrupted one."""
+    started = datetime.now(UTC)
     from ..flows import federation
     from ..flows.discovery import Lookout
     from ..flows.runner import Runner
@@ -52,7 +54,7 @@ def join(
     def take_part() -> None:
         party = Home(home)
         with progress() as monitor:
-            name, study = Lookout(party, monitor).wait(run, forever=wait), party.study()
+            name, study = Lookout(party, monitor, started).wait(run, forever=wait), party.study()
             runner = Runner(monitor, not no_prefect)
             done = runner.as_party(
                 study, party.name, lambda watcher: federation.join(party, study, name, watcher, render)

@@ -61,11 +61,14 @@ class Abort(Body):
     absent: tuple[Party, ...] = ()
 
 
+def explain(party: str, reason: Reason, absent: Sequence[str] = ()) -> str:
+    why = " ".join(filter(None, [REASONS[reason], ", ".join(absent)]))
+    return f"The run was ended by {party}: {why}.{'' if absent else ' The details stay with that party.'}"
+
+
 class Aborted(ProtocolError):
     def __init__(self, abort: Abort) -> None:
-        why = " ".join(filter(None, [REASONS[abort.reason], ", ".join(abort.absent)]))
-        where = "" if abort.absent else " The details are in that party's own output."
-        super().__init__(f"The run was ended by {abort.party}: {why}.{where}")
+        super().__init__(explain(abort.party, abort.reason, abort.absent))
         self.abort = abort
 
 

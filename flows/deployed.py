@@ -1,13 +1,14 @@
 """The flows that workers run. A worker's CIPHERFILL_HOME names its party; the server has no say in it."""
 
 import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 
 from prefect import Flow, flow
+from prefect.states import Failed
 
-from ..core.study import COORDINATOR, Study
+from ..core.errors import InputError
+from ..core.study import Study
 from ..storage.home import Home
 from ..tasks.delivery import Render
 from ..tasks.monitor import Monitor
@@ -21,7 +22,7 @@ from .runner import COORDINATOR_FLOW, SITE_FLOW
 @flow(name=COORDINATOR_FLOW, persist_result=False, log_prints=False)
 def coordinate() -> object:
     """Open a run, start the sites, and add up their encrypted summaries."""
-    return _act(COORDINATOR, federation.coordinate)
+    return _act(federation.coordinate, coordinator=True)
 
 
 def site_flow(render: Render) -> Flow[[str | None], object]:
@@ -32,20 +33,16 @@ def site_flow(render: Render) -> Flow[[str | None], object]:
         def work(home: Home, study: Study, monitor: Monitor) -> None:
             federation.join(home, study, Lookout(home, monitor).wait(run), monitor, render)
 
-        return _act("this site", work)
+        return _act(work, coordinator=False)
 
     return join
 
 
-def _act(party: str, work: Callable[[Home, Study, Monitor], object]) -> object:
-    def from_home() -> None:
+def _act(work: Callable[[Home, Study, Monitor], object], *, coordinator: bool) -> object:
+    try:
         home = Home(Path(os.environ.get("CIPHERFILL_HOME", ".")))
-        home.require(coordinator=party == COORDINATOR)
+        home.require(coordinator=coordinator)
         study = home.study()
-        work(home, study, watcher_for(home.name, study, Monitor()))
-
-    shield = Shield(party, from_home)
-    state = shield()
-    if shield.error:  # The worker's own output stays on its machine.
-        print(f"cipherfill: {shield.error}", file=sys.stderr)
-    return state
+    except InputError as error:  # No table has been read yet.
+        return Failed(message=str(error))
+    return Shield(home.name, lambda: work(home, study, watcher_for(home.name, study, Monitor())))()

@@ -1,6 +1,7 @@
 """How a site finds the run that it is to join."""
 
 import time
+from datetime import UTC, datetime
 
 from ..core.errors import InputError
 from ..core.study import COORDINATOR, Study
@@ -14,8 +15,8 @@ from ..tasks.party import LONGEST_PAUSE, opening_of
 
 
 class Lookout:
-    def __init__(self, home: Home, monitor: Monitor) -> None:
-        self._home, self._monitor = home, monitor
+    def __init__(self, home: Home, monitor: Monitor, since: datetime | None = None) -> None:
+        self._home, self._monitor, self._since = home, monitor, since or datetime.now(UTC)
         self._ours: dict[str, bool] = {}
 
     def wait(self, run: str | None = None, *, forever: bool = False) -> str:
@@ -41,10 +42,13 @@ class Lookout:
         state = self._home.state
         if run is None or state.outcome(run):
             return None
-        # If the coordinator has answered without us, it can only have ended the run.
-        return (
-            run if run in state.runs() or not exchange.get(run, file_name(HELLO_STEP, COORDINATOR)) else None
-        )
+        return run if run in state.runs() or not self._ended_before_we_came(exchange, run) else None
+
+    def _ended_before_we_came(self, exchange: Exchange, run: str) -> bool:
+        """The coordinator answers without us only to end a run. If it did so on our watch, we hear why."""
+        name = file_name(HELLO_STEP, COORDINATOR)
+        content = exchange.get(run, name)
+        return content is not None and Message.read(f"{run}/{name}", content).header.time < self._since
 
     def _is_ours(self, exchange: Exchange, study: Study, run: str) -> bool:
         """Any version of our study counts, so that the site can refuse it aloud."""

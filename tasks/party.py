@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from ..core.errors import InputError
 from ..core.study import Study
-from ..crypto.chain import COORDINATOR, KEY_STEP, Abort, Aborted, Chain, Opening, Reason
+from ..crypto.chain import COORDINATOR, KEY_STEP, Abort, Aborted, Chain, Opening, Reason, explain
 from ..crypto.errors import BadMessage, BadTotal, OutOfRange, ProtocolError, Refusal
 from ..crypto.identity import Identity
 from ..crypto.messages import Message, file_name
@@ -42,12 +42,22 @@ _REASONS: dict[type[Exception], Reason] = {
 }
 
 
-def abort_for(party: str, error: Exception) -> Abort:
-    """All that others are told of an error."""
+def public_text(party: str, error: Exception) -> str:
+    """All that Prefect is told of an error."""
+    return str(error) if isinstance(error, ProtocolError) else explain(party, _reason(error))
+
+
+def _abort_for(party: str, error: Exception) -> Abort:
+    """All that other parties are told of it."""
     if isinstance(error, Aborted):
         return error.abort
-    reason = _REASONS.get(type(error), "failure")
-    return Abort(party=party, reason=reason, absent=error.absent if isinstance(error, TimedOut) else ())
+    return Abort(
+        party=party, reason=_reason(error), absent=error.absent if isinstance(error, TimedOut) else ()
+    )
+
+
+def _reason(error: Exception) -> Reason:
+    return _REASONS.get(type(error), "failure")
 
 
 def opening_of(study: Study) -> Opening:
@@ -99,7 +109,7 @@ class Party(ABC):
         """Tell the others, as far as the exchange allows."""
         if not (isinstance(error, Unreachable) or (isinstance(error, Aborted) and self.name != COORDINATOR)):
             with suppress(ProtocolError, OSError):
-                self._abort(abort_for(self.name, error))
+                self._abort(_abort_for(self.name, error))
 
     @abstractmethod
     def _script(self) -> Iterator[None]:

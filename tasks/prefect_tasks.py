@@ -11,10 +11,10 @@ from prefect.cache_policies import NO_CACHE
 from prefect.context import TagsContext, TaskRunContext
 from prefect.states import Failed, State
 
-from ..crypto.chain import COORDINATOR, Aborted
+from ..crypto.chain import COORDINATOR
 from ..crypto.errors import ProtocolError
 from .monitor import Monitor, Stepper
-from .party import abort_for
+from .party import public_text
 
 T = TypeVar("T")
 
@@ -35,9 +35,8 @@ class Shield(Generic[T]):
             self._result, self._ran = self._work(), True
         except Exception as error:
             self.error = error
-            public = error if isinstance(error, ProtocolError) else Aborted(abort_for(self._party, error))
-            return Failed(message=str(public))
-        return None
+        # Outside the handler, so that no later traceback could have the error as its context.
+        return Failed(message=public_text(self._party, self.error)) if self.error else None
 
     def unwrap(self) -> T:
         if self.error:

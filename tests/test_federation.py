@@ -13,6 +13,7 @@ from cipherfill.crypto.chain import Aborted
 from cipherfill.crypto.errors import BadMessage, ProtocolError, Refusal
 from cipherfill.crypto.identity import Identity
 from cipherfill.crypto.messages import MAX_MESSAGE_BYTES, Message
+from cipherfill.flows.discovery import Lookout
 from cipherfill.storage.exchange import Exchange, Folder, Unreachable
 from cipherfill.storage.home import Home
 from cipherfill.tasks.monitor import Monitor
@@ -163,6 +164,16 @@ def test_a_site_that_fails_tells_the_others_nothing_of_its_data(consortium):
     assert [type(errors[name]) for name in ("coordinator", "lille", "paris")] == [Aborted] * 3
     assert "ended by lyon: it failed" in str(errors["paris"])
     assert not any(b"P0007" in content for content in contents(consortium.exchange).values())
+
+
+def test_a_site_that_is_slow_to_look_still_hears_of_a_failure_at_the_start(consortium):
+    lookout = Lookout(Home(consortium.homes["lille"]), Monitor())
+    consortium.files["lyon"].write_text("")
+    assert set(consortium.run(["coordinator", "lyon"])) == {"coordinator", "lyon"}
+    output = cli(
+        "site", "join", "--home", consortium.homes["lille"], "--run", lookout.wait(), "--no-prefect", status=1
+    )
+    assert "ended by lyon" in output
 
 
 def forged(kind, party):

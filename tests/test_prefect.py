@@ -15,11 +15,16 @@ from consortium import ROOT, SITES, Consortium, cli, contents, finish, hospitals
 from cipherfill.flows.drafting import draft_deployments
 
 NUMBER, TEXT, BAD_CELL = 73.19428, "Marker-Patient-Zq", "<5 marker-cell"
+AS_A_WORKER_DOES = "from cipherfill.cli.deployed import join; print(join(return_state=True).message)"
 
 
 def ask(home, query):
     with closing(sqlite3.connect(home / "prefect.db")) as database:
         return database.execute(query).fetchall()
+
+
+def address_of(server):
+    return next(found[0] for line in server.stdout if (found := re.search(r"http://[\d.:]+", line)))
 
 
 def test_an_embedded_run_is_recorded_whole_and_shows_in_the_ui(tmp_path):
@@ -36,7 +41,7 @@ def test_an_embedded_run_is_recorded_whole_and_shows_in_the_ui(tmp_path):
     ((run,),) = ask(home, "select id from flow_run")
     with spawn("ui", "--port", "0", env=environment) as server:
         try:
-            url = next(found[0] for line in server.stdout if (found := re.search(r"http://[\d.:]+", line)))
+            url = address_of(server)
             with chromium_page() as page:
                 page.goto(f"{url}/runs/flow-run/{run}")
                 page.get_by_text("cipherfill-impute").first.wait_for(timeout=120_000)
@@ -60,18 +65,36 @@ def test_markers_reach_no_one_else_in_a_good_run_or_a_failed_one(tmp_path):
     # Both parties report to the server behind `ui`, rather than start one each.
     with spawn("ui", "--port", "0", env=environment) as server:
         try:
-            assert any("http://" in line for line in server.stdout)
+            url = address_of(server)
             good = run(["lille", "paris"], {})
             text = consortium.files["lyon"].read_text()
             consortium.files["lyon"].write_text(text.replace(str(NUMBER), BAD_CELL))
             bad = run([], {"coordinator": 1, "lyon": 2})
+            deployed = environment | {
+                "PREFECT_API_URL": f"{url}/api",
+                "CIPHERFILL_HOME": str(consortium.homes["lyon"]),
+            }
+            coordinator = consortium.start("coordinator", "--no-prefect")
+            worker = finish(spawn(command=[sys.executable, "-P", "-c", AS_A_WORKER_DOES], env=deployed))
+            finish(coordinator, status=1)
+            alone = spawn(
+                "impute",
+                consortium.files["lille"],
+                "--within",
+                "50",
+                "--out",
+                tmp_path / "out",
+                env=environment,
+            )
+            assert "more than these data allow" in finish(alone, status=2)
         finally:
             server.terminate()
             finish(server)
     assert BAD_CELL in bad["lyon"]
     assert "ended by lyon: its table" in bad["coordinator"]
+    assert "ended by lyon: its table" in worker
     states = ask(home, "select state_type, count(*) from flow_run group by 1 order by 1")
-    assert states == [("COMPLETED", 2), ("FAILED", 2)]
+    assert states == [("COMPLETED", 2), ("FAILED", 4)]
     assert {kind for (kind,) in ask(home, "select state_type from task_run")} == {"COMPLETED", "FAILED"}
     assert ask(home, "select count(*) from flow_run where tags like '%site:lyon%'") == [(2,)]
     digest = re.search(r"Audit digest: (\w+)", good["coordinator"])[1]
@@ -80,7 +103,7 @@ def test_markers_reach_no_one_else_in_a_good_run_or_a_failed_one(tmp_path):
     own_sum = tables["lyon"]["x1"].dropna().to_numpy().sum()
     markers = [TEXT.encode(), BAD_CELL.encode(), str(NUMBER).encode(), f"{own_sum:.4f}".encode()]
     markers += [struct.pack("<d", each) for each in (NUMBER, own_sum)]
-    shared = [good["coordinator"].encode(), bad["coordinator"].encode()]
+    shared = [good["coordinator"].encode(), bad["coordinator"].encode(), worker.encode()]
     shared += [path.read_bytes() for path in home.glob("prefect.db*")]
     for folder in (consortium.exchange, consortium.homes["coordinator"], consortium.homes["lille"]):
         shared += contents(folder).values()
