@@ -1,12 +1,14 @@
 """A real federation's set-up, guards and faults, with each party in a thread."""
 
+import io
 import shutil
-import sqlite3
 import threading
-from contextlib import closing
 
+import pandas as pd
 import pytest
+import sqlalchemy
 from consortium import SITES, Consortium, cli, contents, hospitals, save
+from postgres import postgres_server
 
 from cipherfill.core.errors import InputError
 from cipherfill.crypto.chain import Aborted
@@ -57,14 +59,16 @@ def test_a_federation_gives_the_tables_of_one_machine_and_erases_its_secrets(con
     )
 
 
-def test_a_site_can_read_a_query(consortium):
-    with closing(sqlite3.connect(consortium.folder / "lyon.db")) as database:
-        consortium.tables["lyon"].to_sql("patients", database, index=False)
-    source = f'database = "sqlite:///{consortium.folder}/lyon.db"\nquery = "select * from patients"\n'
-    (consortium.homes["lyon"] / "site.toml").write_text(f'format = 1\nname = "lyon"\n{source}')
-    assert consortium.run() == {}
-    assert (consortium.homes["lyon"] / "out/query.csv").read_text().count("\n") == 61
-    assert (consortium.homes["lille"] / "out/lille.csv").read_bytes() == consortium.on_one_machine()["lille"]
+def test_a_site_can_read_a_query_from_postgresql(consortium):
+    with postgres_server() as url:
+        engine = sqlalchemy.create_engine(url.replace("postgresql", "postgresql+psycopg"))
+        consortium.tables["lyon"].to_sql("patients", engine, index=False)
+        engine.dispose()
+        source = f'database = "{url}"\nquery = "select * from patients order by patient"\n'
+        (consortium.homes["lyon"] / "site.toml").write_text(f'format = 1\nname = "lyon"\n{source}')
+        assert consortium.run() == {}
+    expected = pd.read_csv(io.BytesIO(consortium.on_one_machine()["lyon"]))
+    assert pd.read_csv(consortium.homes["lyon"] / "out/query.csv").equals(expected)
 
 
 def test_an_identity_is_private_and_never_replaced(consortium):
