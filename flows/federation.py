@@ -149,6 +149,7 @@ def _taking_part(home: Home, party: Party) -> Iterator[None]:
     except Unreachable:
         raise
     except Exception as error:
+        party.give_up(error)
         home.state.end(
             party.run, digest=party.chain.head if party.finished else None, error=str(error) or repr(error)
         )

@@ -46,7 +46,7 @@ def prefect_api() -> Iterator[str]:
     with ExitStack() as stack:
         url = PREFECT_API_URL.value() or _running_ui() or stack.enter_context(_embedded(0, ui=False))
         stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
-        _check_health(url)
+        stack.enter_context(_explaining(url))
         stack.callback(flush)
         yield url
 
@@ -88,15 +88,21 @@ def _running_ui() -> str | None:
         return (_home() / "cipherfill-ui.url").read_text()
 
 
-def _check_health(url: str) -> None:
+@contextmanager
+def _explaining(url: str) -> Iterator[None]:
+    import httpx
     from prefect.client.orchestration import get_client
 
-    with get_client(sync_client=True) as client:
-        if error := client.api_healthcheck():
-            raise ProtocolError(
-                f"The Prefect server at {url} does not answer ({type(error).__name__}). "
-                "Start it, correct PREFECT_API_URL, or use --no-prefect."
-            )
+    try:
+        with get_client(sync_client=True) as client:
+            client.api_version()
+        yield
+    except httpx.HTTPError as error:
+        cause = error.response.reason_phrase if isinstance(error, httpx.HTTPStatusError) else "no answer"
+        raise ProtocolError(
+            f"The Prefect server at {url} fails: {cause}. Check that it runs, and PREFECT_API_URL and "
+            "PREFECT_API_AUTH_STRING; or use --no-prefect."
+        ) from None
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from ..crypto.chain import COORDINATOR, KEY_STEP, Abort, Aborted, Chain, Opening
 from ..crypto.errors import BadMessage, BadTotal, OutOfRange, ProtocolError, Refusal
 from ..crypto.identity import Identity
 from ..crypto.messages import Message, file_name
-from ..storage.exchange import Exchange, Unreachable
+from ..storage.exchange import Exchange
 from ..storage.state import Journal
 from .monitor import Monitor
 
@@ -99,15 +99,11 @@ class Party(ABC):
         return max(self.chain.step - KEY_STEP - 1 - self.finished, 0)
 
     def step(self) -> None:
-        try:
-            next(self._steps, None)
-        except Exception as error:
-            self.give_up(error)
-            raise
+        next(self._steps, None)
 
     def give_up(self, error: Exception) -> None:
         """Tell the others, as far as the exchange allows."""
-        if not (isinstance(error, Unreachable) or (isinstance(error, Aborted) and self.name != COORDINATOR)):
+        if self.name == COORDINATOR or not isinstance(error, Aborted):
             with suppress(ProtocolError, OSError):
                 self._abort(_abort_for(self.name, error))
 

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Generic, TypeVar, cast
 from uuid import UUID
 
+from httpx import HTTPError
 from prefect import get_run_logger, task
 from prefect.artifacts import create_progress_artifact, create_table_artifact, update_progress_artifact
 from prefect.cache_policies import NO_CACHE
@@ -102,11 +104,13 @@ class PrefectMonitor(Monitor):
         rows: Sequence[dict[str, str]] = [
             {"fact": name, "value": str(value)} for name, value in facts.items()
         ]
-        create_table_artifact(list(rows), key="cipherfill-run", description="What the run took")
+        with suppress(HTTPError):
+            create_table_artifact(list(rows), key="cipherfill-run", description="What the run took")
 
     def _show_progress(self, percent: float, text: str) -> None:
         get_run_logger().info("%s", text)
-        if self._progress:
-            update_progress_artifact(self._progress, percent, text)
-        else:
-            self._progress = cast(UUID, create_progress_artifact(percent, description=text))
+        with suppress(HTTPError):  # A run is worth more than its progress bar.
+            if self._progress:
+                update_progress_artifact(self._progress, percent, text)
+            else:
+                self._progress = cast(UUID, create_progress_artifact(percent, description=text))

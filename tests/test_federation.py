@@ -161,8 +161,7 @@ def test_an_absent_site_is_named_and_earlier_outputs_stay(consortium):
 
 def test_a_site_that_fails_tells_the_others_nothing_of_its_data(consortium):
     def fail(party):
-        party.give_up(RuntimeError("patient P0007"))
-        raise KeyboardInterrupt
+        raise RuntimeError("patient P0007")
 
     errors = consortium.run(monitors={"lyon": Before(6, fail)})
     assert [type(errors[name]) for name in ("coordinator", "lille", "paris")] == [Aborted] * 3

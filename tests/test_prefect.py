@@ -2,6 +2,7 @@
 
 import os
 import re
+import socket
 import sqlite3
 import struct
 import sys
@@ -123,6 +124,15 @@ def test_the_rehearsal_gives_the_tables_of_impute(tmp_path):
             tmp_path / "out" / path.name
         ).read_bytes()
     cli("audit", "verify", tmp_path / "rehearsed/exchange", "--study", tmp_path / "rehearsed/study.toml")
+
+
+def test_a_server_that_does_not_answer_gets_one_message(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        environment = os.environ | {"PREFECT_API_URL": f"http://127.0.0.1:{closed.getsockname()[1]}/api"}
+        run = spawn("impute", *save(hospitals(), tmp_path), "--out", tmp_path / "out", env=environment)
+        assert "--no-prefect" in finish(run, status=1)
+    assert not (tmp_path / "out").exists()
 
 
 def test_the_example_deployments_are_what_study_init_writes():
