@@ -61,9 +61,12 @@ def verify(
             f"Run {name} is whole: {len(verdict.opening.sites)} sites, {verdict.rounds} rounds.", "bold green"
         )
         say(f"  Digest: {verdict.digest}")
-        say(f"  {verdict.added_again} of {verdict.rounds} totals were added again, and are right.")
-        if verdict.added_again < verdict.rounds:
-            say("  The others' ciphertexts were pruned, so only their signatures and the chain were checked.")
+        if verdict.added_again == verdict.rounds:
+            say("  Every total was added again, and is right.")
+        else:
+            say(
+                "  Its ciphertexts were pruned: the chain is checked, but no total was added again.", "yellow"
+            )
         if not trusted:
             say("  The roster is the run's own. Use --study or --digest to be sure whose it is.")
         elif trusted.digest != verdict.opening.digest:
@@ -97,7 +100,8 @@ def open_ledger(
     form: Format = Form.table,
 ) -> None:
     """At a site: every number that it contributed and received, in the clear."""
-    from ..crypto.chain import KEY_STEP
+    from ..crypto.chain import COORDINATOR, KEY_STEP
+    from ..storage.home import SETTINGS, Home
     from ..storage.state import State
     from ..tasks.audit import Archive
 
@@ -105,6 +109,11 @@ def open_ledger(
     if not (runs := [each for each in state.runs() if run in (None, each)]):
         raise InputError(f"{home} has no ledger of {run or 'a run'}. Give the site's own folder with --home.")
     exchange, (name,) = _runs(location, runs[-1])
+    site = Home(home).name if (home / SETTINGS).exists() else home.resolve().name
+    if site == COORDINATOR:
+        raise InputError("The coordinator has no ledger: it sees only ciphertexts. Give a site's folder.")
+    outcome = state.outcome(name)
+    digest = outcome and outcome.digest
     rows = [
         {
             "round": entry.step - KEY_STEP,
@@ -116,13 +125,14 @@ def open_ledger(
             "value": value,
             "sha256": entry.sha256,
         }
-        for entry in Archive(exchange, name).tie(state.ledger(name))
+        for entry in Archive(exchange, name).tie(state.ledger(name), site, whole=bool(digest))
         if number in (None, entry.step - KEY_STEP)
         for statistic in entry.statistics
         for row, column, value in statistic.cells()
     ]
-    outcome = state.outcome(name)
-    say(f"Run {name}. Final digest kept here: {outcome and outcome.digest}", stderr=True)
+    if not rows:
+        raise InputError(f"{site} sent nothing in that part of run {name}. `audit show` lists the rounds.")
+    say(f"Run {name}. Final digest kept here: {digest}", stderr=True)
     _print(rows, form)
 
 
@@ -169,4 +179,4 @@ def _print(rows: Sequence[Mapping[str, object]], form: Form) -> None:
 
         sys.stdout.buffer.write(csv_bytes(pd.DataFrame(rows, dtype=object)))
     else:
-        show_table([{**row, "sha256": str(row["sha256"])[:12]} for row in rows])
+        show_table([{**row, "sha256": str(row["sha256"] or "")[:12]} for row in rows])

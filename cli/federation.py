@@ -1,9 +1,8 @@
 """The commands that take part in a real federation, and the one that shows Prefect's UI."""
 
-import signal
-import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
@@ -18,6 +17,15 @@ from .console import complain, progress, say
 RETRY_SECONDS = 5
 
 
+@contextmanager
+def _resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        say("Stopped. A run in progress stays open: give the same command again to resume it.", stderr=True)
+        raise
+
+
 def coordinate(home: o.HomeFolder = Path(), no_prefect: o.NoPrefect = False) -> None:
     """Open a run, or resume an interrupted one, and add up the sites' encrypted summaries."""
     from ..flows import federation
@@ -27,7 +35,7 @@ def coordinate(home: o.HomeFolder = Path(), no_prefect: o.NoPrefect = False) -> 
     party = Home(home)
     party.require(coordinator=True)
     study = party.study()
-    with progress() as monitor:
+    with _resumable(), progress() as monitor:
         runner = Runner(monitor, not no_prefect)
         facts = runner.as_party(
             study, party.name, lambda watcher: federation.coordinate(party, study, watcher)
@@ -53,7 +61,7 @@ def join(
 
     def take_part() -> None:
         party = Home(home)
-        with progress() as monitor:
+        with _resumable(), progress() as monitor:
             name, study = Lookout(party, monitor, started).wait(run, forever=wait), party.study()
             runner = Runner(monitor, not no_prefect)
             done = runner.as_party(
@@ -83,10 +91,8 @@ def ui(port: Annotated[int, typer.Option(min=0, max=65535, help="On 127.0.0.1.")
     """Show this machine's past runs in the Prefect UI. Runs started meanwhile reuse its server."""
     from ..flows.server import prefect_ui
 
-    stop = threading.Event()
-    signal.signal(signal.SIGTERM, lambda *_: stop.set())
     say("Starting Prefect", stderr=True)
-    with prefect_ui(port) as url, suppress(KeyboardInterrupt):
+    with prefect_ui(port) as url, suppress(KeyboardInterrupt, SystemExit):
         say(f"The Prefect UI is at {url}/runs. Press Ctrl-C to stop.")
-        while not stop.wait(1):
-            pass
+        while True:
+            time.sleep(1)

@@ -1,6 +1,7 @@
 """The `cipherfill` command. Commands import what they need when they run, so that help is instant."""
 
 import io
+import signal
 import sys
 
 import typer
@@ -43,6 +44,8 @@ def run(command: typer.Typer) -> None:
     """Exit status: 0 done, 1 run failed, 2 bad input or usage."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # A column's name may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
+    # Unwind, so that half-written outputs are cleared away.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         command()
     except InputError as error:

@@ -45,6 +45,8 @@ def init_site(
         decimal=decimal,
         sheet=sheet,
     )
+    if table and not table.is_file():
+        warn(f"{table} does not exist yet.")
     say(f"Fingerprint of {name}: {fingerprint(party.identity().public)}", "bold")
     say(f"Send {party.card} to the study's author, and confirm the fingerprint by another channel.")
 
@@ -117,13 +119,24 @@ def check_study(
     say(f"{study} is in order.", "bold green")
 
 
-def approve(study: StudyFile, home: o.HomeFolder = Path()) -> None:
+def approve(
+    study: StudyFile,
+    home: o.HomeFolder = Path(),
+    new_roster: Annotated[
+        bool, typer.Option("--new-roster", help="Accept that sites have joined or left.")
+    ] = False,
+) -> None:
     """Pin the study that this party agrees to. It takes part in no other."""
     from ..storage.home import Home
     from ..storage.study_file import read_study
 
     party, content = Home(home), read_study(study)
     _show(content)
+    if party.changes_roster(content) and not new_roster:
+        raise InputError(
+            "Sites have joined or left since earlier runs. Unless the others' data have changed too, the "
+            "totals will differ by just those sites' statistics. If they accept that, add --new-roster."
+        )
     party.approve(content, study)
     say(f"{party.name} has approved {content.name}.", "bold green")
 
@@ -143,5 +156,7 @@ def _show(study: "Study") -> None:
     say(f"Study digest: {study.digest}")
     for caution in guards.cautions(study.guards, len(study.sites)):
         warn(caution)
-    if not study.guards.min_count:
-        warn("min_count is 0, so the guards are off: totals may give single patients away.")
+    if study.guards.min_count < 2:
+        warn(
+            "With min_count below 2, the guards on columns do nothing: totals may give single patients away."
+        )

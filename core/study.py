@@ -88,7 +88,7 @@ class Study(Plan):
     format: Literal[1]
     name: Name
     exchange: str = Field(min_length=1)
-    timeout: float = Field(default=3600, gt=0, allow_inf_nan=False)
+    timeout: float = Field(default=3600, gt=0, strict=True, allow_inf_nan=False)
     """Seconds for which a party may keep a step waiting."""
     coordinator: PublicKey
     sites: tuple[Member, ...] = Field(min_length=1, max_length=MAX_SITES)

@@ -31,12 +31,13 @@ ANSWERS: dict[Kind, Kind] = {
     "done": "close",
 }
 
-Reason = Literal["input", "guards", "study", "timeout", "message", "total", "range", "failure"]
+Reason = Literal["input", "guards", "study", "timeout", "interrupted", "message", "total", "range", "failure"]
 REASONS: dict[Reason, str] = {
     "input": "its table or a setting is wrong",
     "guards": "its disclosure guards refuse this run",
     "study": "it has not approved this version of the study",
     "timeout": "it timed out waiting for",
+    "interrupted": "it was interrupted, and cannot resume",
     "message": "it rejected a message",
     "total": "a total did not decrypt",
     "range": "a summary was out of range",
@@ -161,6 +162,13 @@ class Chain:
                 raise BadMessage(message.name, f"it is no answer to {each.name}")
         self.step, self.head, self.closed = self.step + 1, message.digest, header.kind == "close"
         return carried
+
+    def names(self) -> set[str]:
+        """Of the messages in all steps so far."""
+        names = {
+            file_name(step, party) for step in range(1, self.step) for party in (COORDINATOR, *self.sites)
+        }
+        return names | {file_name(0, COORDINATOR)}
 
     def _carried(self, kind: Kind) -> int:
         return {"roll": len(self.sites), "keys": 1}.get(kind, 0)

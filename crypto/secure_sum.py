@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import tenseal
 
-from . import wire
+from . import checksum, wire
 from .agreement import Pairs
 from .errors import BadMessage, BadTotal, ProtocolError
 from .masks import mask
@@ -20,8 +20,8 @@ def new_key() -> bytes:
     return wire.serialise(wire.new_context(), secret=True)
 
 
-def ciphertexts_for(count: int, form: Format) -> int:
-    return max(-(-count * form.limbs // DATA_SLOTS), 1)
+def _ciphertexts_for(limbs: int) -> int:
+    return -(-limbs // DATA_SLOTS)
 
 
 class SiteCipher:
@@ -35,7 +35,7 @@ class SiteCipher:
             usable = False
         if not usable:
             raise ProtocolError("The run's key is unusable. Install the same TenSEAL at all sites.")
-        self._pairs = pairs
+        self._pairs, self._checksum = pairs, checksum.Checksum(key)
         self._used: set[str] = set()
 
     def encrypt(self, values: Floats, form: Format, label: str) -> bytes:
@@ -43,8 +43,8 @@ class SiteCipher:
         if label in self._used:
             raise ProtocolError("A mask was about to be used twice.")
         self._used.add(label)
-        slots = np.ones((ciphertexts_for(len(values), form), wire.SLOTS))
-        limbs = form.pack(values)
+        limbs = self._checksum.append(form.pack(values), label)
+        slots = np.ones((_ciphertexts_for(len(limbs)), wire.SLOTS))
         slots[:, :-1] = np.pad(limbs, (0, len(slots) * DATA_SLOTS - len(limbs))).reshape(len(slots), -1)
         upload = []
         for chunk, row in enumerate(slots):
@@ -53,17 +53,20 @@ class SiteCipher:
             upload.append(wire.to_bytes(ciphertext))
         return b"".join(upload)
 
-    def decrypt(self, total: bytes, form: Format, count: int) -> Floats:
-        if len(total) != ciphertexts_for(count, form) * wire.CIPHERTEXT_BYTES:
+    def decrypt(self, total: bytes, form: Format, label: str, count: int) -> Floats:
+        length = count * form.limbs + checksum.LIMBS
+        if len(total) != _ciphertexts_for(length) * wire.CIPHERTEXT_BYTES:
             raise BadTotal("The total is not as long as this site's upload.")
         try:
             slots = np.array([wire.to_vector(each, self._context).decrypt() for each in _ciphertexts(total)])
         except ProtocolError:
             raise BadTotal("The total holds something other than ciphertexts.") from None
-        limbs = np.rint(slots)
-        if not (np.abs(slots - limbs) < MAX_ROUNDING).all() or (limbs[:, -1] != len(self._pairs.sites)).any():
+        rounded = np.rint(slots)
+        limbs, terms = rounded[:, :-1].ravel()[:length], len(self._pairs.sites)
+        whole = (np.abs(slots - rounded) < MAX_ROUNDING).all() and np.abs(limbs).max() <= terms * 2**31
+        if not (whole and (rounded[:, -1] == terms).all() and self._checksum.holds(limbs, label)):
             raise BadTotal("The total does not decrypt: an upload is missing, altered or under another key.")
-        return form.unpack(limbs[:, :-1].ravel()[: count * form.limbs])
+        return form.unpack(limbs[: -checksum.LIMBS])
 
 
 def add(uploads: Mapping[str, bytes]) -> bytes:

@@ -190,7 +190,6 @@ def rehearse(
     min_count: Annotated[int | None, typer.Option(help="As for impute.")] = None,
 ) -> None:
     """Run the deployed flows on this machine, with one worker and one process for each site."""
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     check_paths(files, None)
     tables = [read_table(path) for path in files]
     plan, _ = make_plan(tables, study, o.column_choices(ids, categorical, numeric, missing, group))

@@ -43,6 +43,7 @@ def _act(work: Callable[[Home, Study, Monitor], object], *, coordinator: bool) -
         home = Home(Path(os.environ.get("CIPHERFILL_HOME", ".")))
         home.require(coordinator=coordinator)
         study = home.study()
+        home.exchange(study)
     except InputError as error:  # No table has been read yet.
         return Failed(message=str(error))
     return Shield(home.name, lambda: work(home, study, watcher_for(home.name, study, Monitor())))()

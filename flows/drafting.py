@@ -21,6 +21,8 @@ def write_drafts(
 ) -> tuple[Path, Path]:
     with validating("The study's name"):
         TypeAdapter(Name).validate_python(name)
+    if len(cron.split()) != 5 and not cron.startswith("@"):
+        raise InputError("A cron schedule has five fields, as in '0 2 * * 1' for Mondays at 02:00.")
     members = [read_card(card) for card in cards]
     if len({each.name.lower() for each in members}) < len(members):
         raise InputError("Two cards have the same name. Give each party's card once.")

@@ -4,8 +4,7 @@ import hashlib
 import secrets
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from datetime import UTC, datetime
+from contextlib import contextmanager, suppress
 from functools import cached_property
 
 import numpy as np
@@ -17,8 +16,8 @@ from ..core.errors import InputError
 from ..core.schema import Cells
 from ..core.study import COORDINATOR, Study
 from ..core.summary import Steps
-from ..crypto.errors import ProtocolError, Refusal
-from ..crypto.messages import Message
+from ..crypto.errors import BadMessage, ProtocolError, Refusal
+from ..crypto.messages import Message, file_name
 from ..storage.exchange import Unreachable
 from ..storage.home import Home
 from ..storage.outputs import staged
@@ -26,7 +25,7 @@ from ..tasks import guards
 from ..tasks.coordinator import Coordinator, new_run
 from ..tasks.delivery import Delivered, Destination, Render, write_run
 from ..tasks.monitor import Monitor
-from ..tasks.party import Party, Seat, TimedOut
+from ..tasks.party import Interrupted, Party, Seat, is_stale
 from ..tasks.results import SiteResult
 from ..tasks.site import Site
 
@@ -35,8 +34,8 @@ def coordinate(home: Home, study: Study, monitor: Monitor) -> dict[str, object]:
     """Resume the run that was interrupted, or else open a new one."""
     with home.locked(seconds=0):
         for run in home.state.unfinished():
-            _close_if_stale(home, Coordinator(_seat(home, study, run, monitor)))
-        run = next(iter(home.state.unfinished()), None) or new_run()
+            _end_unless_resumable(home, Coordinator(_seat(home, study, run, monitor)))
+        run = next(iter(home.state.unfinished()), None) or new_run(after=max(home.state.runs(), default=""))
         coordinator = Coordinator(_seat(home, study, run, monitor))
         with _taking_part(home, coordinator):
             _drive(coordinator)
@@ -53,9 +52,6 @@ def join(
             if outcome.error:
                 raise ProtocolError(f"Run {run} has already failed at {home.name}. Start a new one.")
             return None
-        for other in home.state.unfinished():
-            if other < run:
-                home.state.end(other, error=f"It was interrupted, and run {run} took its place.")
         seat, began = _seat(home, study, run, monitor), time.monotonic()
         work = _SiteWork(home, seat)
         site = Site(seat, work.start, home.state.ledger(run))
@@ -157,12 +153,18 @@ def _taking_part(home: Home, party: Party) -> Iterator[None]:
     home.state.end(party.run, digest=party.chain.head)
 
 
-def _close_if_stale(home: Home, coordinator: Coordinator) -> None:
-    """Sites have given up on a run this old. Resuming it would only cost the next one its turn."""
+def _end_unless_resumable(home: Home, coordinator: Coordinator) -> None:
+    """Trying to resume a lost run would only cost the next one its turn."""
     seat = coordinator.seat
-    if stored := seat.journal.last_message():
-        last, patience = Message.read("in the journal", stored), 2 * seat.study.timeout
-        if last.header.kind != "close" and (datetime.now(UTC) - last.header.time).total_seconds() > patience:
-            error = TimedOut([COORDINATOR], patience)
-            coordinator.give_up(error)
-            home.state.end(seat.run, error=str(error))
+    with suppress(BadMessage, InputError):  # A damaged journal.
+        if not (stored := seat.journal.last_message()):
+            return
+        last = Message.read("last", stored)
+        first = Message.read("first", seat.journal.recall(file_name(0, COORDINATOR)) or b"")
+        in_time = last.header.kind == "close" or not is_stale(last, seat.study)
+        if in_time and first.payload == coordinator.chain.opening.encode():
+            return
+    error = Interrupted(f"Run {seat.run} was interrupted, and cannot be resumed.")
+    seat.monitor.warn(f"{error} Opening a new one.")
+    coordinator.give_up(error)
+    home.state.end(seat.run, error=str(error))

@@ -21,6 +21,7 @@ def impute_files(
     with staged(out, inputs) as stage:
         for source in sources:
             source.destination.claim(stage)
+        (stage.folder / EXCHANGE).mkdir()
         # Nothing here is resumed, so nothing needs to outlast a power cut.
         exchange = Exchange(Folder(stage.folder / EXCHANGE, durable=False), pauses=())
         states = {name: State(stage.folder / SITES / name, durable=False) for name in tables}

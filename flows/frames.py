@@ -91,6 +91,8 @@ def impute_federated(
         plan = Plan.model_validate({"table": schema, "model": model | {"draws": draws}, "guards": guards})
     names = site_names([str(key) for key in tables])
     cells = {name: parse(frame, schema, locate) for name, (frame, locate) in zip(names, frames, strict=True)}
+    if exchange is not None:
+        Path(exchange).mkdir(parents=True, exist_ok=True)
     store = Exchange(Memory() if exchange is None else Folder(Path(exchange), durable=False), pauses=())
 
     results = Runner(Monitor(), prefect).on_one_machine(

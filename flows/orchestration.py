@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import TypeVar
 from uuid import UUID
 
@@ -10,6 +11,7 @@ from prefect import flow, tags
 from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.objects import TERMINAL_STATES
+from prefect.settings import PREFECT_LOCAL_STORAGE_PATH
 
 from ..core.study import COORDINATOR, Plan, Study
 from ..tasks.monitor import Monitor
@@ -30,7 +32,13 @@ def run_as_flow(
     watcher = watcher_for(party, plan, monitor)
     shield = Shield(party, lambda: work(watcher))
 
-    @flow(name=name, persist_result=False, log_prints=False)
+    # Nothing is stored there. Without a place of our own, Prefect would load one that the server names.
+    @flow(
+        name=name,
+        persist_result=False,
+        result_storage=Path(PREFECT_LOCAL_STORAGE_PATH.value()),
+        log_prints=False,
+    )
     def shielded() -> object:
         return shield()
 

@@ -49,7 +49,7 @@ def _read_text(path: Path) -> str:
 
 def _known_format(path: Path, content: Any) -> dict[str, Any]:
     version = content.get("format") if isinstance(content, dict) else None
-    if version is None:
+    if not isinstance(version, int):
         raise InputError(
             f"{path} has no format number. Check that it is the right file, with format = {FORMAT}."
         )

@@ -41,7 +41,7 @@ class Folder:
         self._root, self._durable = root, durable
 
     def read(self, path: str) -> bytes:
-        status = (self._root / path).lstat()
+        status = self._at(path).lstat()
         # A pipe or a device would block. Anything but a file reads as a malformed message.
         if not stat.S_ISREG(status.st_mode):
             return b""
@@ -49,7 +49,7 @@ class Folder:
             return file.read(min(status.st_size, MAX_MESSAGE_BYTES + 1))
 
     def create(self, path: str, content: bytes) -> None:
-        target = self._root / path
+        target = self._at(path)
         with draft(target, content, durable=self._durable) as hidden:
             try:
                 os.link(hidden, target)
@@ -60,10 +60,16 @@ class Folder:
                 hidden.rename(target)
 
     def replace(self, path: str, content: bytes) -> None:
-        write_atomically(self._root / path, content)
+        write_atomically(self._at(path), content)
 
     def names(self, folder: str) -> list[str]:
-        return [each.name for each in (self._root / folder).iterdir()]
+        return [each.name for each in self._at(folder).iterdir()]
+
+    def _at(self, path: str) -> Path:
+        """A share that has gone must not be taken for empty, or made anew on the local disk."""
+        if not self._root.is_dir():
+            raise ConnectionError(f"{self._root} is gone")
+        return self._root / path
 
 
 class Bucket:

@@ -74,7 +74,13 @@ class Home:
             raise InputError(
                 f"{folder} already holds an identity. Edit its {SETTINGS}, or use another folder."
             )
-        folder.mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
+        try:
+            for each in [folder] if settings.name == COORDINATOR else [folder, folder / settings.out]:
+                each.mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot make {error.filename}: {error.strerror}. Choose another folder."
+            ) from None
         identity = Identity()
         card = {"format": 1, "name": settings.name, "key": identity.public}
         write_atomically(folder / KEY, identity.to_pem(), mode=PRIVATE_FILE)
@@ -105,6 +111,12 @@ class Home:
             raise InputError(
                 f"The study does not list {self.name} with this folder's key. Send {self.card} to its author."
             )
+
+    def changes_roster(self, study: Study) -> bool:
+        """Whether this site has seen totals over other sites than these."""
+        if not (self.folder / APPROVED).exists() or next(self.state.versions(), None) is None:
+            return False
+        return read_study(self.folder / APPROVED).roster.keys() != study.roster.keys()
 
     def approve(self, study: Study, source: Path) -> None:
         self.check_membership(study)

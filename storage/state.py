@@ -14,6 +14,7 @@ from typing import Literal
 
 import numpy as np
 
+from ..core.errors import InputError
 from ..core.fingerprints import Prints
 from ..core.records import validating
 from ..core.schema import Record
@@ -29,11 +30,21 @@ class Journal:
         self._folder = folder
 
     def recall(self, name: str) -> bytes | None:
-        return (self._folder / name).read_bytes() if self._folder and (self._folder / name).exists() else None
+        if self._folder is None or not (self._folder / name).exists():
+            return None
+        stored = (self._folder / name).read_bytes()
+        content = stored[32:]
+        if stored[:32] != hashlib.sha256(content).digest():
+            raise InputError(
+                f"{self._folder / name} is damaged, so this run cannot be resumed. Start a new one."
+            )
+        return content
 
     def keep(self, name: str, content: bytes) -> None:
         if self._folder:
-            write_atomically(self._folder / name, content, mode=PRIVATE_FILE)
+            write_atomically(
+                self._folder / name, hashlib.sha256(content).digest() + content, mode=PRIVATE_FILE
+            )
 
     def once(self, name: str, make: Callable[[], bytes]) -> bytes:
         if (content := self.recall(name)) is None:
@@ -42,7 +53,7 @@ class Journal:
 
     def last_message(self) -> bytes | None:
         paths = sorted(self._folder.glob("*.msg")) if self._folder else []
-        return paths[-1].read_bytes() if paths else None
+        return self.recall(paths[-1].name) if paths else None
 
 
 class Outcome(Record):
@@ -61,7 +72,7 @@ class State:
         return sorted(path.name for path in (self._folder / "runs").glob("*") if is_run(path.name))
 
     def unfinished(self) -> list[str]:
-        return [run for run in self.runs() if self.outcome(run) is None]
+        return [run for run in self.runs() if not (self._run(run) / "outcome.json").exists()]
 
     def begin(self, run: str) -> None:
         for folder in (self._folder, self._folder / "runs", self._run(run)):
@@ -89,17 +100,25 @@ class State:
     def erase_secrets(self) -> None:
         """Of all runs that have ended."""
         for journal in (self._folder / "runs").glob("*/journal"):
-            if self.outcome(journal.parent.name):
+            if journal.with_name("outcome.json").exists():
                 shutil.rmtree(journal)
 
     def versions(self) -> Iterator[Prints]:
-        return (np.frombuffer(path.read_bytes(), "<u8") for path in (self._folder / "rows").glob("*.u64"))
+        for path in (self._folder / "rows").glob("*.u64"):
+            content = path.read_bytes()
+            if path.name != _name_of(content):
+                raise InputError(f"{path} is damaged. Restore it; without it, the guard on reruns is weaker.")
+            yield np.frombuffer(content, "<u8")
 
     def remember(self, rows: Prints) -> None:
         self._folder.mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
         content = np.sort(rows).astype("<u8").tobytes()
-        path = self._folder / "rows" / f"{hashlib.sha256(content).hexdigest()[:16]}.u64"
+        path = self._folder / "rows" / _name_of(content)
         write_atomically(path, content, mode=PRIVATE_FILE, durable=self._durable)
 
     def _run(self, run: str) -> Path:
         return self._folder / "runs" / run
+
+
+def _name_of(fingerprints: bytes) -> str:
+    return f"{hashlib.sha256(fingerprints).hexdigest()[:16]}.u64"

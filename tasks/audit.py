@@ -11,6 +11,7 @@ from ..storage.exchange import Exchange
 from ..storage.ledger import Entry, Ledger
 
 PRUNED, PRUNED_NOTE = "pruned", b"cipherfill pruned 1\n"
+LISTED = ("run", "step", "round", "time", "sender", "kind", "summary", "bytes", "sha256")
 
 
 class Missing(ProtocolError):
@@ -42,6 +43,14 @@ class Archive:
 
     def verify(self, trusted: Opening | None = None) -> Verdict:
         """Raises at the first message that is bad, missing, or ends the run early."""
+        verdict = self._verify_chain(trusted)
+        if 0 < verdict.added_again < verdict.rounds:
+            raise ProtocolError(
+                "Only some of its ciphertexts are gone. If pruning was cut short, prune again."
+            )
+        return verdict
+
+    def _verify_chain(self, trusted: Opening | None) -> Verdict:
         first = self.read(file_name(0, COORDINATOR))
         opening = first.body(Opening)
         if trusted and (opening.coordinator, opening.sites) != (trusted.coordinator, trusted.sites):
@@ -50,8 +59,7 @@ class Archive:
         chain.accept(chain.check(first, COORDINATOR), [])
         while not chain.closed:
             added_again += self._verify_step(chain)
-        expected = {file_name(step, party) for step in range(1, chain.step) for party in chain.sites}
-        expected |= {file_name(step, COORDINATOR) for step in range(chain.step)}
+        expected = chain.names()
         for name in self._names:
             if name not in expected:
                 raise BadMessage(f"{self.run}/{name}", "it has no place in this run")
@@ -82,31 +90,38 @@ class Archive:
     def listing(self) -> Iterator[dict[str, object]]:
         """What the headers say, unverified."""
         for name in sorted(self._names, key=lambda name: (name[:5], name[6:] == f"{COORDINATOR}.msg")):
-            message = self.read(name)
+            try:
+                message = self.read(name)
+            except BadMessage:
+                yield dict.fromkeys(LISTED) | {"run": self.run, "sender": name, "kind": "unreadable"}
+                continue
             header = message.header
-            yield {
-                "run": self.run,
-                "step": header.step,
-                "round": header.step - KEY_STEP if message.prunable else None,
-                "time": header.time.isoformat(timespec="milliseconds"),
-                "sender": header.sender,
-                "kind": header.kind,
-                "summary": header.summary,
-                "bytes": message.size,
-                "sha256": header.sha256,
-            }
+            number = header.step - KEY_STEP if message.prunable else None
+            time = header.time.isoformat(timespec="milliseconds")
+            facts = (
+                header.step,
+                number,
+                time,
+                header.sender,
+                header.kind,
+                header.summary,
+                message.size,
+                header.sha256,
+            )
+            yield dict(zip(LISTED, (self.run, *facts), strict=True))
 
-    def tie(self, ledger: Ledger) -> list[Entry]:
+    def tie(self, ledger: Ledger, site: str, *, whole: bool) -> list[Entry]:
         """The ledger's entries, once each is matched with its ciphertexts and none is lacking."""
         entries = list(ledger)
         for entry in entries:
             message = self.read(file_name(entry.step, entry.sender))
             if message.header.sha256 != entry.sha256:
                 raise BadMessage(message.name, "it does not hold the ciphertexts that the ledger recorded")
-        sent = {file_name(each.step, each.sender) for each in entries if each.direction == "sent"}
-        suffixes = tuple({name[name.index(".") :] for name in sent})
+        # A site that stopped early may never have read the last total.
+        senders = tuple(f".{each}.msg" for each in ([site, COORDINATOR] if whole else [site]))
+        recorded = {file_name(each.step, each.sender) for each in entries}
         for name in self._names:
-            if name.endswith(suffixes) and name not in sent and self.read(name).prunable:
+            if name.endswith(senders) and name not in recorded and self.read(name).prunable:
                 raise ProtocolError(
                     f"The ledger has no entry for {self.run}/{name}. Restore the site's folder."
                 )
@@ -115,7 +130,7 @@ class Archive:
     def prune(self) -> int:
         """Drop the ciphertexts of a run that has ended, unless it is faulty. Returns bytes freed."""
         with suppress(Aborted):
-            self.verify()
+            self._verify_chain(None)
         self._exchange.put(self.run, PRUNED, PRUNED_NOTE)
         self._pruned, freed = True, 0
         for name in self._names:

@@ -8,16 +8,17 @@ from datetime import UTC, datetime
 
 from ..crypto.chain import COORDINATOR, KEY_STEP
 from ..crypto.errors import Refusal
-from ..crypto.messages import Message, file_name
+from ..crypto.messages import Message
 from .party import Party, Seat
 
 TITLES = {"roll": "call the roll", "keys": "pass on the sealed key", "close": "close the run"}
 
 
-def new_run() -> str:
-    """Names sort by time."""
+def new_run(after: str = "") -> str:
+    """Names sort by time, and come after the last one even if the clock was wrong then."""
     now = datetime.now(UTC)
-    return f"{now:%Y%m%d-%H%M%S}-{now.microsecond:05x}{secrets.token_hex(4)[:7]}"
+    name = f"{now:%Y%m%d-%H%M%S}-{now.microsecond:05x}{secrets.token_hex(4)[:7]}"
+    return name if name > after else f"{after[:-12]}{int(after[-12:], 16) + 1:012x}"
 
 
 class Coordinator(Party):
@@ -75,9 +76,7 @@ class Coordinator(Party):
         chain.accept(self._send(write), messages)
 
     def _name_strangers(self) -> None:
-        parties = [COORDINATOR, *self.chain.sites]
-        expected = {file_name(step, party) for step in range(self.chain.step) for party in parties}
-        for name in sorted(set(self.seat.exchange.names(self.seat.run)) - expected)[:20]:
+        for name in sorted(set(self.seat.exchange.names(self.seat.run)) - self.chain.names())[:20]:
             self.seat.monitor.warn(
                 f"Message {name!r} is rejected: it is from no party of the roster. It was not read."
             )

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 
 from ..core.errors import InputError
 from ..core.study import Study
@@ -25,6 +26,10 @@ class Unapproved(ProtocolError):
     pass
 
 
+class Interrupted(ProtocolError):
+    pass
+
+
 class TimedOut(ProtocolError):
     def __init__(self, absent: Sequence[str], seconds: float) -> None:
         super().__init__(f"Timed out after {seconds:g} s waiting for {', '.join(absent)}.")
@@ -36,6 +41,7 @@ _REASONS: dict[type[Exception], Reason] = {
     Refusal: "guards",
     Unapproved: "study",
     TimedOut: "timeout",
+    Interrupted: "interrupted",
     BadMessage: "message",
     BadTotal: "total",
     OutOfRange: "range",
@@ -62,6 +68,11 @@ def _reason(error: Exception) -> Reason:
 
 def opening_of(study: Study) -> Opening:
     return Opening(study=study.name, digest=study.digest, coordinator=study.coordinator, sites=study.roster)
+
+
+def is_stale(last: Message, study: Study) -> bool:
+    """Whether sites have given up waiting for the coordinator's next message."""
+    return (datetime.now(UTC) - last.header.time).total_seconds() > 2 * study.timeout
 
 
 @dataclass(frozen=True)
@@ -104,7 +115,7 @@ class Party(ABC):
     def give_up(self, error: Exception) -> None:
         """Tell the others, as far as the exchange allows."""
         if self.name == COORDINATOR or not isinstance(error, Aborted):
-            with suppress(ProtocolError, OSError):
+            with suppress(ProtocolError, InputError, OSError):
                 self._abort(_abort_for(self.name, error))
 
     @abstractmethod

@@ -10,8 +10,9 @@ from httpx import HTTPError
 from prefect import get_run_logger, task
 from prefect.artifacts import create_progress_artifact, create_table_artifact, update_progress_artifact
 from prefect.cache_policies import NO_CACHE
+from prefect.client.schemas.objects import State
 from prefect.context import TagsContext, TaskRunContext
-from prefect.states import Failed, State
+from prefect.states import Failed
 
 from ..crypto.chain import COORDINATOR
 from ..crypto.errors import ProtocolError

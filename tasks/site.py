@@ -95,9 +95,10 @@ class Site(Party, Generic[T]):
             )
         self.title = f"round {self.rounds + 1} ({summary.kind})"
         self.change = 10.0 ** math.ceil(math.log10(summary.change)) if summary.change else None
+        label = f"{chain.step} {chain.head}"
 
         def write() -> Message:
-            upload = cipher.encrypt(flat, form, f"{chain.step} {chain.head}")
+            upload = cipher.encrypt(flat, form, label)
             message = chain.sign(self.seat.identity, self.name, "upload", upload, summary.kind)
             if self._ledger:
                 self._ledger.record("sent", message, summary, flat)
@@ -110,7 +111,7 @@ class Site(Party, Generic[T]):
 
         self.title = f"round {self.rounds + 2}"
         message, _ = self._hear()
-        total = cipher.decrypt(message.payload, form, len(flat))
+        total = cipher.decrypt(message.payload, form, label, len(flat))
         if self._ledger:
             self._ledger.record("received", message, summary, total)
         return summary.unflatten(total)

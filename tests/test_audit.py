@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import shutil
 from collections import Counter
 from dataclasses import replace
@@ -15,7 +16,7 @@ from cipherfill.crypto.errors import BadTotal, ProtocolError
 from cipherfill.crypto.messages import Message
 from cipherfill.storage.exchange import Exchange, Memory
 from cipherfill.storage.home import Home
-from cipherfill.tasks.audit import Archive
+from cipherfill.tasks.audit import PRUNED, PRUNED_NOTE, Archive
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +95,7 @@ def test_a_run_cut_short_is_never_whole(copy):
 def test_a_strangers_message_is_named(copy):
     (next(copy.iterdir()) / "00004.mallory.msg").write_bytes(b"")
     assert "00004.mallory.msg" in cli("audit", "verify", copy, status=1)
+    assert re.search("00004.mallory.msg +unreadable", cli("audit", "show", copy))
 
 
 @pytest.mark.parametrize("listed", [SITES, SITES[:2]], ids=["claiming all", "admitting it"])
@@ -169,8 +171,10 @@ def test_names_stay_text_in_an_exported_ledger(consortium):
 def test_open_notices_a_ledger_that_does_not_match_the_exchange(consortium, copy, tmp_path):
     (path,) = copy.glob("*/00004.lyon.msg")
     home = shutil.copytree(consortium.homes["lyon"], tmp_path / "home")
-    next(home.glob("runs/*/ledger/00005.sent.json")).unlink()
-    assert "no entry for" in cli("audit", "open", copy, "--home", home, status=1)
+    for pattern, named in [("00005.received.json", "00005.coordinator"), ("*", "00003.coordinator")]:
+        for entry in home.glob(f"runs/*/ledger/{pattern}"):
+            entry.unlink()
+        assert f"{named}.msg. Restore" in cli("audit", "open", copy, "--home", home, status=1)
     path.write_bytes(path.with_name("00004.lille.msg").read_bytes())
     assert "00004.lyon.msg" in cli("audit", "open", copy, "--home", consortium.homes["lyon"], status=1)
 
@@ -185,6 +189,13 @@ def test_pruning_frees_the_ciphertexts_and_keeps_the_chain(consortium, copy, mes
     assert opened(consortium, "lyon", copy) == opened(consortium, "lyon")
     next(copy.glob("*/00004.lyon.msg")).unlink()
     cli("audit", "verify", copy, status=1)
+
+
+def test_the_pruning_note_cannot_excuse_one_truncated_total(messages):
+    (name,) = (each for each in messages if each.endswith("00004.coordinator.msg"))
+    note = {f"{name.split('/')[0]}/{PRUNED}": PRUNED_NOTE}
+    with pytest.raises(ProtocolError, match="Only some"):
+        verify(messages | note | {name: bytes(Message.read(name, messages[name]).pruned())})
 
 
 def test_pruning_spares_the_evidence_of_a_bad_run(copy):

@@ -1,6 +1,7 @@
 """A real federation's set-up, guards and faults, with each party in a thread."""
 
 import io
+import re
 import shutil
 import threading
 
@@ -279,6 +280,48 @@ def test_a_run_that_sites_gave_up_on_does_not_cost_the_next_its_turn(consortium)
     consortium.amend(("timeout = 3", "timeout = 2.9"))
     assert consortium.run() == {}
     assert len(list(consortium.exchange.iterdir())) == 2
+
+
+@pytest.mark.parametrize("fault", ["new study", "damaged journal"])
+def test_a_run_that_the_coordinator_cannot_resume_makes_way_for_a_new_one(fault, consortium):
+    consortium.run(["coordinator"], {"coordinator": Before(2, stop)})
+    if fault == "new study":
+        consortium.amend(("max_iter = 1000", "max_iter = 999"))
+    else:
+        next(consortium.homes["coordinator"].glob("runs/*/journal/*.msg")).write_bytes(b"")
+    consortium.run(["coordinator"], {"coordinator": Before(2, stop)})
+    assert len(list(consortium.exchange.iterdir())) == 2
+    assert consortium.run() == {}
+
+
+def test_a_killed_sites_secrets_go_once_it_sees_a_newer_run(consortium):
+    consortium.amend(("timeout = 120", "timeout = 1"))
+    consortium.run(["coordinator", "lyon"], {"lyon": Before(2, stop)})
+    consortium.run(["coordinator"])
+    assert consortium.secrets_left()
+    assert "No run opened" in str(consortium.run(["lyon"])["lyon"])
+    assert consortium.secrets_left() == []
+
+
+def test_a_mistyped_run_changes_nothing(consortium):
+    run = "29990101-000000-000000000000"
+    assert "has no run" in cli("site", "join", "--home", consortium.homes["lyon"], "--run", run, status=2)
+    assert list(consortium.exchange.iterdir()) == []
+
+
+def test_a_change_of_roster_after_a_run_needs_explicit_consent(tmp_path):
+    consortium = Consortium(tmp_path, hospitals([*SITES, "nice"]))
+    assert consortium.run() == {}
+    consortium.study.write_text(re.sub(r'.*\nname = "nice"\n.*\n', "", consortium.study.read_text()))
+    approve = "site", "approve", consortium.study, "--home", consortium.homes["lyon"]
+    assert "joined or left" in cli(*approve, status=2)
+    assert "has approved" in cli(*approve, "--new-roster")
+
+
+def test_an_exchange_that_has_vanished_is_not_made_anew(tmp_path):
+    with pytest.raises(Unreachable, match="is gone"):
+        Exchange(Folder(tmp_path / "share"), pauses=[0]).put("run", "name", b"")
+    assert not (tmp_path / "share").exists()
 
 
 class Flaky(Folder):

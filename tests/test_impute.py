@@ -205,7 +205,7 @@ def test_guards_on_sites_and_rows_only_warn(tmp_path):
 
 
 def test_a_wild_typo_is_pointed_out(files, tmp_path):
-    assert "typo" not in impute(files, tmp_path / "out")
+    assert "dwarfs" not in impute(files, tmp_path / "out")
     tables = hospitals()
     tables["lyon"].loc[0, "x2"] = 7e6
     assert "One value of 'x2' at lyon" in impute(save(tables, tmp_path), tmp_path / "out")

@@ -44,4 +44,5 @@ def test_a_later_format_is_refused_by_name():
 
 def test_runs_sort_by_time():
     runs = [new_run() for _ in range(100)]
+    assert new_run(after="29990101-000000-00000000000f") == "29990101-000000-000000000010"
     assert [run[:21] for run in runs] == [run[:21] for run in sorted(set(runs))]

@@ -43,7 +43,7 @@ def test_sum_is_exact_from_tiny_to_huge_and_beyond_one_ciphertext(sites):
     _, ciphers = federation(sites)
     total = add(upload_all(ciphers, rows))
     assert len(total) == 3 * wire.CIPHERTEXT_BYTES
-    assert ciphers[-1].decrypt(total, WIDE, 400).tolist() == [math.fsum(column) for column in rows.T]
+    assert ciphers[-1].decrypt(total, WIDE, "1", 400).tolist() == [math.fsum(column) for column in rows.T]
 
 
 def test_the_largest_limbs_of_the_most_sites_still_round_correctly():
@@ -76,7 +76,7 @@ def test_an_upload_under_another_key_raises():
     key, pairs = new_key(), pairs_of(3)
     ciphers = [SiteCipher(key, pairs[0]), SiteCipher(key, pairs[1]), SiteCipher(new_key(), pairs[2])]
     with pytest.raises(BadTotal):
-        ciphers[0].decrypt(add(upload_all(ciphers, np.ones((3, 4)))), WIDE, 4)
+        ciphers[0].decrypt(add(upload_all(ciphers, np.ones((3, 4)))), WIDE, "1", 4)
 
 
 def test_every_proper_subset_is_noise_to_a_key_holder():
@@ -89,14 +89,28 @@ def test_every_proper_subset_is_noise_to_a_key_holder():
             # Uniform coefficients decode to about q·√(4096/24)/2³⁶, which is 1e17.
             assert 5e16 < slots_of(partial, context).std() < 2e17
             with pytest.raises(BadTotal, match="missing"):
-                ciphers[0].decrypt(partial, NARROW, 5)
+                ciphers[0].decrypt(partial, NARROW, "1", 5)
 
 
 def test_a_total_counted_twice_raises():
     _, ciphers = federation(2)
     total = add(upload_all(ciphers, np.ones((2, 3))))
     with pytest.raises(BadTotal):
-        ciphers[0].decrypt(add({"a": total, "b": total}), WIDE, 3)
+        ciphers[0].decrypt(add({"a": total, "b": total}), WIDE, "1", 3)
+
+
+@pytest.mark.parametrize("slot", range(10))
+def test_a_total_that_the_coordinator_has_shifted_raises(slot):
+    _, ciphers = federation(3)
+    total = wire.to_vector(
+        wire.from_bytes(add(upload_all(ciphers, np.ones((3, 2)), NARROW))), wire.keyless_context()
+    )
+    same, shifted = (
+        wire.to_bytes(wire.from_vector(total + (by * np.eye(wire.SLOTS)[slot]).tolist())) for by in (0, 5)
+    )
+    assert ciphers[0].decrypt(same, NARROW, "1", 2).tolist() == [3, 3]
+    with pytest.raises(BadTotal):
+        ciphers[0].decrypt(shifted, NARROW, "1", 2)
 
 
 def test_the_coordinator_cannot_decrypt():
