@@ -54,6 +54,8 @@ def run_demo(out: Path, *, prefect: bool) -> None:
             for imputer, values in guesses.items()
         ]
     show_errors(errors)
+    say("\nJoining helps most where a site lacks a column: hospital-7 never records weight.")
+    say(f"For lower errors, try: cipherfill impute {out / 'input' / '*.csv'} --method auto --out out")
 
 
 def _stacked(sites: Sequence[list[Floats]]) -> Cells:
