@@ -91,6 +91,15 @@ def forests(frame: pd.DataFrame) -> pd.DataFrame:
     return completed
 
 
+def default_forests(frame: pd.DataFrame) -> Any:
+    """IterativeImputer and its 100-tree forest as they come, with categories as codes. For timing only."""
+    codes = frame.astype({GROUP: "category"}).apply(
+        lambda each: each if each.dtype == float else each.cat.codes.where(each.notna())
+    )
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return IterativeImputer(RandomForestRegressor(random_state=0)).fit_transform(codes)
+
+
 def boosted(frame: pd.DataFrame) -> pd.DataFrame:
     """miceforest, asked for predictions: its default of mean matching adds noise on purpose."""
     from miceforest import ImputationKernel

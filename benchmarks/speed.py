@@ -5,6 +5,7 @@ import multiprocessing
 import resource
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -57,17 +58,15 @@ def pooled() -> Rows:
 
 
 def against_forests() -> Rows:
-    from .peers import forests
+    from .peers import default_forests, forests
 
     tables = site_tables(5, 200, 35)
-    (ours,), (theirs,) = (
-        fastest(lambda: impute_federated(tables)),
-        fastest(lambda: forests(stacked(tables)), repeats=1),
-    )
-    measured = f"{theirs / ours:.0f} times ({ours:.2f} s; forests {theirs:.0f} s)"
-    yield row(
-        "Encrypted, 5 × 200 × 35", "At least 100 times faster than forests", measured, theirs >= 100 * ours
-    )
+    (ours,) = fastest(lambda: impute_federated(tables), repeats=9)
+    for name, peer in (("default", default_forests), ("lean", forests)):
+        (theirs,) = fastest(partial(peer, stacked(tables)), repeats=1)
+        measured = f"{theirs / ours:.0f} times ({ours:.2f} s; forests {theirs:.0f} s)"
+        target = f"At least 100 times faster than {name} forests"
+        yield row("Encrypted, 5 × 200 × 35", target, measured, theirs >= 100 * ours)
 
 
 def large() -> Rows:

@@ -67,8 +67,8 @@ def make_plan(
 
 def overridden(plan: Plan, overrides: Overrides) -> Plan:
     content = dict(plan)
-    for section, options in overrides.items():
-        given = {name: value for name, value in options.items() if value is not None}
-        with validating("A setting is wrong"):
+    with validating("A setting is wrong"):
+        for section, options in overrides.items():
+            given = {name: value for name, value in options.items() if value is not None}
             content[section] = content[section].model_validate(dict(content[section]) | given)
-    return Plan(**content)
+        return Plan(**content)

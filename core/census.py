@@ -15,8 +15,10 @@ from .summary import Part, Steps, Summary, scalar
 MAX_DECIMALS = 15
 # A sum of powers of this reveals its largest exponent, as there are fewer sites than this.
 VOTE_BASE = 1024
-# A numeric column that has one of these for nearly everyone singles patients out, as a rare level does.
+# A numeric column with one value for nearly everyone singles patients out, as a rare level does. Sites
+# count the exceptions to 0, to 1, and to their own usual value: the median of a sample.
 FLAGS = (0, 1)
+SAMPLE = 255
 NOTHING = np.empty(0)
 
 
@@ -77,18 +79,20 @@ def take_census(cells: Cells, schema: Schema, min_count: int) -> Steps[Census]:
 
 def _tally(column: Column, seen: Floats) -> Floats:
     if column.numeric:
-        return np.array([len(seen), *(np.count_nonzero(seen != flag) for flag in FLAGS)], dtype=float)
+        usual = (*FLAGS, _middle(seen[:SAMPLE]))
+        return np.array([len(seen), *(np.count_nonzero(seen != each) for each in usual)], dtype=float)
     return np.bincount(seen.astype(np.intp), minlength=column.width).astype(float)
 
 
 def _tally_labels(column: Column) -> list[str]:
     if column.numeric:
-        return [column.name, *(f"{column.name} (not {flag})" for flag in FLAGS)]
+        return [column.name, *(f"{column.name} (not {each})" for each in (*FLAGS, "the usual value"))]
     return [f"{column.name}={level}" for level in column.levels]
 
 
 def _shareable(counts: Floats, min_count: int) -> bool:
-    observed, *exceptions = counts
+    # Among few values, few differ from their own site's usual one in any column.
+    observed, *exceptions = counts if counts[0] >= 4 * min_count else counts[:-1]
     return bool(observed >= max(min_count, 1)) and not any(0 < count < min_count for count in exceptions)
 
 
@@ -144,11 +148,13 @@ def _decimals(values: Floats) -> int:
 
 def _withheld(counts: Floats, seen: Floats, min_count: int) -> Profile:
     """A numeric column whose sum is not shared. A site has only its own values to go by."""
-    if counts[0] >= 2 * min_count > 0:
-        fallback: float | None = FLAGS[counts[1:].argmin()]
-    else:
-        fallback = float(np.quantile(seen, 0.5, method="lower")) if len(seen) else None
+    flagged = counts[0] >= 2 * min_count > 0 and counts[1:-1].min() < min_count
+    fallback = FLAGS[counts[1:-1].argmin()] if flagged else _middle(seen)
     return Profile(observed=int(counts[0]), centre=NOTHING, scale=NOTHING, fallback=fallback)
+
+
+def _middle(values: Floats) -> float | None:
+    return float(np.sort(values)[(len(values) - 1) // 2]) if len(values) else None
 
 
 def _categorical(counts: Floats, seen: Floats, min_count: int) -> Profile:
@@ -167,7 +173,7 @@ def _explain(column: Column, counts: Floats, usable: int, held: bool, min_count:
     reasons = {}
     if not usable and counts.any():
         what = (
-            "observed values, or exceptions to a usual 0 or 1"
+            "observed values, or exceptions to its usual value"
             if column.numeric
             else "patients in every level"
         )

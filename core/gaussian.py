@@ -12,6 +12,7 @@ from .encoding import Table
 from .gaussian_fit import GaussianFit
 from .randomness import shared_stream
 from .schema import Floats
+from .study import ROUNDS_A_DRAW
 from .summary import Part, Steps, Summary, Totals, scalar
 
 # The pull of the within covariance toward its diagonal, in rows for each encoded column.
@@ -21,7 +22,6 @@ RIDGE = 1e-4
 # A level's covariances are halved if only this many rows have it.
 RARE = 2
 BURN_IN = 10
-THINNING = 5
 
 MEAN, BETWEEN, WITHIN = "mean of group means", "their cross-products", "cross-products of residuals"
 
@@ -110,11 +110,11 @@ class GaussianFitter:
         fit, fits = self._fit, []
         # A column that few groups have says nothing of how groups differ, and its chain would wander off.
         widest = 1 + 2 * np.sqrt(np.diag(fit.between))
-        for step in range(1, BURN_IN + count * THINNING + 1):
+        for step in range(1, BURN_IN + count * ROUNDS_A_DRAW + 1):
             totals = yield self._summary(
                 "posterior draw", (each.draw(fit, private) for each in self._sections)
             )
-            if step > BURN_IN and (step - BURN_IN) % THINNING == 0:
+            if step > BURN_IN and (step - BURN_IN) % ROUNDS_A_DRAW == 0:
                 fits.append(
                     fit.with_groups(self._table, np.hstack([each.drawn_means for each in self._sections]))
                 )

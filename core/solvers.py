@@ -56,6 +56,9 @@ class Power:
         self._rank, self._weights = rank, weights
         self._width = min(rank + SPARE_COLUMNS, len(labels))
         wide = max(min(WARM_UP_WIDENING * self._width, max_rank + SPARE_COLUMNS, len(labels)), self._width)
+        # On a narrow table, S itself is fewer numbers than a wide product, and one round is enough.
+        self._starts_whole = len(labels) < 2 * wide
+        wide = len(labels) if self._starts_whole else wide
         self._spans_all = wide >= min(max_rank + 1, len(labels))
         # Dealt out by label, so that the order of the columns does not matter.
         start = shared_stream("probe", seed).standard_normal((len(labels), wide))
@@ -64,13 +67,15 @@ class Power:
         self.warm = False
 
     @property
-    def probe(self) -> Floats:
-        return self._weights[:, None] * self._block
+    def probe(self) -> Floats | None:
+        return None if self._starts_whole and not self.warm else self._weights[:, None] * self._block
 
     def solve(self, total: Floats, weights: Floats, trace: float) -> tuple[Floats, Floats]:
+        probe = self._weights[:, None] * self._block
+        total = total @ probe if self.probe is None else total
         product = weights[:, None] * total
         # Nyström's approximation from S·probe, which is exact once the block has converged.
-        core_values, core_vectors = np.linalg.eigh(self.probe.T @ total)
+        core_values, core_vectors = np.linalg.eigh(probe.T @ total)
         root = product @ core_vectors / np.sqrt(np.maximum(core_values, 1e-9 * trace))
         vectors, singular_values, _ = np.linalg.svd(root, full_matrices=False)
         values = singular_values**2

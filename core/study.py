@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from .schema import Record, Schema
 
 MAX_SITES = 500
+ROUNDS_A_DRAW = 5
 COORDINATOR = "coordinator"
 AUTO: Literal["auto"] = "auto"
 
@@ -82,6 +83,14 @@ class Plan(Record):
     table: Schema
     model: Settings = Settings()
     guards: Guards = Guards()
+
+    @model_validator(mode="after")
+    def _has_rounds_for_its_draws(self) -> Self:
+        if ROUNDS_A_DRAW * self.model.draws >= self.guards.max_rounds:
+            raise ValueError(
+                f"each draw takes {ROUNDS_A_DRAW} rounds; ask for fewer, or raise guards.max_rounds"
+            )
+        return self
 
 
 class Study(Plan):

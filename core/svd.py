@@ -10,6 +10,7 @@ from .study import Settings
 from .summary import Part, Steps, Summary, Totals, scalar
 from .svd_fit import Components, SvdFit, reconstruct
 
+PROBED_MEAN = "mean times probe"
 TINY = 1e-12
 CACHE_ENTRIES = 1 << 15
 
@@ -62,6 +63,10 @@ class SvdFitter:
         moments = {name: Part(values, table.encoding.labels) for name, values in parts.items()}
         while True:
             products = {level: self._scatter(level, solver.probe) for level, solver in self._solvers.items()}
+            if "between" in products and (probe := self._solvers["between"].probe) is not None:
+                # Summed, though each site could work it out: its own rounding errors would then enter
+                # its next probe, and grow until the sites' models differed.
+                products[PROBED_MEAN] = Part(parts["mean"] @ probe)
             kind = "warm-up" if self._fit is None else "svd iteration"
             latest = self.changes[-1] if self.changes else None
             totals = yield Summary(kind, moments | products | self._progress, change=latest)
@@ -111,7 +116,7 @@ class SvdFitter:
             if solver := self._solvers.get(level):
                 total = totals[level]
                 if level == "between":
-                    total = total - np.outer(mean, mean if solver.probe is None else mean @ solver.probe)
+                    total = total - np.outer(mean, totals.get(PROBED_MEAN, mean))
                 values, vectors = solver.solve(total, weights, trace)
             spare = self._dimensions[level] - rank
             noise = max(trace - values.sum(), 0) / spare if spare and self._settings.regularize else 0

@@ -79,7 +79,12 @@ class Cluster:
         return process
 
     def ask(self, path: str, body: object = None) -> Any:
-        return self._api.request("GET" if body is None else "POST", path, json=body).raise_for_status().json()
+        for _ in range(60):
+            response = self._api.request("GET" if body is None else "POST", path, json=body)
+            if response.status_code != httpx.codes.SERVICE_UNAVAILABLE:  # Its SQLite database is busy.
+                break
+            time.sleep(0.5)
+        return response.raise_for_status().json()
 
     def wait(self, ready: Callable[[], object]) -> None:
         while True:
@@ -145,7 +150,7 @@ def run_deployed(folder: Path, homes: Mapping[str, Home]) -> None:
 
         say("Running the coordinator's deployment")
         deployment = cluster.ask(f"/deployments/name/{COORDINATOR_FLOW}/{deployment_of(STUDY, COORDINATOR)}")
-        cluster.ask(f"/deployments/{deployment['id']}/create_flow_run", {})
+        cluster.ask(f"/deployments/{deployment['id']}/create_flow_run", {"idempotency_key": STUDY})
         cluster.wait(
             lambda: all(each["state_type"] in FINAL for each in cluster.ask("/flow_runs/filter", {}))
         )

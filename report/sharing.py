@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..tasks.site import Receipt, Upload
 
 MEANINGS = {
-    "counts": "Counts of rows, groups, recorded values, zeros and ones, and patients in each category",
+    "counts": "Counts of rows, groups, recorded values, unusual values, and patients in each category",
     "means": "Each numeric column’s sum, how many decimals it has, and whether it has a negative value",
     "spreads": "How widely each numeric column varies",
     "hidden counts": "How many values of each column and category were set aside for a test",

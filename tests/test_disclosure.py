@@ -133,6 +133,7 @@ def test_five_gaps_pass_the_guard_and_still_let_a_known_row_be_recognised():
         ({0: 2.5, 1: 2.5, 2: 2.5}, "left out", 2.5),
         (dict.fromkeys(range(230), 0.0) | {PATIENT: 8.0}, "left out", 0),
         (dict.fromkeys(range(230), 1.0) | {PATIENT: 0.0}, "left out", 1),
+        (dict.fromkeys(range(230), 15.0) | {PATIENT: 3.0}, "left out", 15),
         (dict.fromkeys(range(230), "usual") | {PATIENT: "rare"}, "rare levels left out", "usual"),
     ],
 )

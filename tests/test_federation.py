@@ -94,6 +94,7 @@ def test_an_identity_is_private_and_never_replaced(consortium):
         ('name = "lyon"', 'name = "../lyon"', "letters"),
         ('"female", "male"', '"female", " Female"', "twice"),
         ('"female", "male"', '"female", "other"', "lyon.csv, row"),
+        ("draws = 0", "draws = 400", "max_rounds"),
         ('exchange = "/', 'exchange = "', "relative"),
     ],
 )

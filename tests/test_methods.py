@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from stats_tables import CATEGORIES, NUMBERS, every_method, federate, heart, mixed, rmse, with_gaps
 
+from cipherfill.core import solvers
 from cipherfill.core.analysis import analyse
 from cipherfill.core.cells import locate_in, parse
 from cipherfill.core.conditional import Conditional, Patterns
@@ -152,3 +153,15 @@ def test_heart_stays_within_its_budget(method, rounds, ciphertexts):
     assert run.learned.converged
     assert len(slots) <= rounds
     assert np.ceil(slots / 2047).sum() <= ciphertexts
+
+
+@pytest.mark.parametrize("sizes", [(60, 50), (60, 50, 40), (30,) * 4, (20,) * 9], ids=len)
+@pytest.mark.parametrize("options", [{}, {"between": 1, "within": 4}, {"method": "auto"}], ids=str)
+def test_rounding_errors_that_differ_between_sites_do_not_grow(sizes, options, monkeypatch):
+    frame, random, exact = with_gaps(mixed(sizes=sizes)), np.random.default_rng(0), solvers._orthonormal
+    alike = federate(frame, raw=True, **options).completed()
+    monkeypatch.setattr(
+        solvers, "_orthonormal", lambda block: exact(block * random.normal(1, 3e-16, block.shape))
+    )
+    unlike = federate(frame, raw=True, **options).completed()
+    np.testing.assert_allclose(unlike[NUMBERS], alike[NUMBERS], rtol=0, atol=1e-9)
