@@ -2,7 +2,6 @@
 
 import argparse
 import multiprocessing
-import resource
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -73,7 +72,7 @@ def large() -> Rows:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         peak, encoded = pool.submit(_peak_memory).result()
     federation, work = Federation(site_tables(10, 100_000, 30)), "Encrypted, 10 × 100,000 × 30"
-    encrypted, clear = fastest(federation.encrypted, federation.in_the_clear)
+    encrypted, clear = fastest(federation.encrypted, federation.in_the_clear, repeats=9)
     measured = f"{encrypted / clear:.2f} times ({encrypted:.1f} s; {clear:.1f} s)"
     yield row(work, "At most 1.3 times the unencrypted run", measured, encrypted <= 1.3 * clear)
     measured = f"{peak / encoded:.1f} times ({peak / 1e6:.0f} MB, input and output frames included)"
@@ -83,11 +82,16 @@ def large() -> Rows:
 def _peak_memory() -> tuple[int, int]:
     """In a process of its own: bytes resident at the peak beyond the imports, and in the encoded tables."""
     impute_federated(site_tables(3, 50, 30))
-    imports = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    imports = _resident("VmRSS")
     tables = site_tables(10, 100_000, 30)
     impute_federated(tables)
-    peak = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - imports) * 1024
+    peak = _resident("VmHWM") - imports
     return peak, sum(8 * pd.get_dummies(each).size for each in tables.values())
+
+
+def _resident(field: str) -> int:
+    """From Linux itself: getrusage would count the parent's peak too."""
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
 
 
 def heart(folder: Path) -> Rows:

@@ -37,10 +37,45 @@ class Census:
     notices: list[str]
 
 
+@dataclass(frozen=True)
+class _Own:
+    """What a site needs of one of its columns, taken in one pass so that no copy of the column is kept."""
+
+    tally: Floats
+    typical: float | None
+    total: float = 0
+    negative: bool = False
+    decimals: int = 0
+    centre: float = 0
+    drift: float = 0
+    squares: float = 0
+
+    @classmethod
+    def of(cls, column: Column, values: Floats) -> "_Own":
+        seen = values[np.flatnonzero(values == values)]
+        if not column.numeric:
+            tally = np.bincount(seen.astype(np.intp), minlength=column.width).astype(float)
+            return cls(tally, float(tally.argmax()) if len(seen) else None)
+        if not len(seen):
+            return cls(np.zeros(len(FLAGS) + 2), None)
+        sample = np.sort(seen[:SAMPLE])
+        usual, total = float(sample[(len(sample) - 1) // 2]), seen.sum()
+        tally = np.array([len(seen), *(np.count_nonzero(seen != each) for each in (*FLAGS, usual))], float)
+        # Deviations, not raw squares: a small spread around 1e12 would otherwise cancel to nothing.
+        centre = total / len(seen)
+        rest = seen - centre
+        return cls(tally, usual, total, seen.min() < 0, _decimals(seen), centre, rest.sum(), rest @ rest)
+
+    def moments(self, mean: float) -> tuple[float, float]:
+        """The sums of the deviations from `mean`, and of their squares."""
+        count, shift = self.tally[0], self.centre - mean
+        return self.drift + count * shift, self.squares + shift * (2 * self.drift + count * shift)
+
+
 def take_census(cells: Cells, schema: Schema, min_count: int) -> Steps[Census]:
     columns = schema.columns
-    seen = [values[np.flatnonzero(values == values)] for values in cells.values]
-    tallies = [_tally(column, values) for column, values in zip(columns, seen, strict=True)]
+    own = [_Own.of(column, values) for column, values in zip(columns, cells.values, strict=True)]
+    tallies = [each.tally for each in own]
     labels = [label for column in columns for label in _tally_labels(column)]
     totals = yield Summary(
         "counts",
@@ -55,17 +90,17 @@ def take_census(cells: Cells, schema: Schema, min_count: int) -> Steps[Census]:
 
     shareable = [j for j, column in enumerate(columns) if column.numeric and _shareable(counts[j], min_count)]
     measured = yield from _measure(
-        [columns[j].name for j in shareable], [seen[j] for j in shareable], [counts[j][0] for j in shareable]
+        [columns[j].name for j in shareable], [own[j] for j in shareable], [counts[j][0] for j in shareable]
     )
     numeric_profiles = dict(zip(shareable, measured, strict=True))
 
     profiles, actions, notices = [], [], []
     for j, column in enumerate(columns):
         if column.numeric:
-            profile = numeric_profiles.get(j) or _withheld(counts[j], seen[j], min_count)
+            profile = numeric_profiles.get(j) or _withheld(counts[j], own[j], min_count)
             usable = profile.observed if j in numeric_profiles else 0
         else:
-            profile = _categorical(counts[j], seen[j], min_count)
+            profile = _categorical(counts[j], own[j], min_count)
             usable = int(counts[j][list(profile.levels)].sum())
         held = len(profile.centre) > 0 and 0 < rows - usable < min_count
         profiles.append(profile.model_copy(update={"held": held}))
@@ -75,13 +110,6 @@ def take_census(cells: Cells, schema: Schema, min_count: int) -> Steps[Census]:
     return Census(
         Encoding(table=schema, profiles=tuple(profiles), rows=rows, groups=groups), actions, notices
     )
-
-
-def _tally(column: Column, seen: Floats) -> Floats:
-    if column.numeric:
-        usual = (*FLAGS, _middle(seen[:SAMPLE]))
-        return np.array([len(seen), *(np.count_nonzero(seen != each) for each in usual)], dtype=float)
-    return np.bincount(seen.astype(np.intp), minlength=column.width).astype(float)
 
 
 def _tally_labels(column: Column) -> list[str]:
@@ -96,22 +124,20 @@ def _shareable(counts: Floats, min_count: int) -> bool:
     return bool(observed >= max(min_count, 1)) and not any(0 < count < min_count for count in exceptions)
 
 
-def _measure(names: list[str], seen: list[Floats], counts: list[float]) -> Steps[list[Profile]]:
+def _measure(names: list[str], own: list[_Own], counts: list[float]) -> Steps[list[Profile]]:
     if not names:
         return []
     totals = yield Summary(
         "means",
         {
-            "sum": Part(np.array([values.sum() for values in seen]), names),
-            "has a negative value": Part(np.array([float(each.min(initial=0) < 0) for each in seen]), names),
-            "vote on decimals": Part(np.array([float(VOTE_BASE ** _decimals(each)) for each in seen]), names),
+            "sum": Part(np.array([each.total for each in own]), names),
+            "has a negative value": Part(np.array([float(each.negative) for each in own]), names),
+            "vote on decimals": Part(np.array([float(VOTE_BASE**each.decimals) for each in own]), names),
         },
         wide=True,
     )
     means = totals["sum"] / counts
-    # Deviations, not raw squares: a small spread around 1e12 would otherwise cancel to nothing.
-    deviations = (values - mean for values, mean in zip(seen, means, strict=True))
-    moments = np.array([(each.sum(), each @ each) for each in deviations])
+    moments = np.array([each.moments(mean) for each, mean in zip(own, means, strict=True)])
     spreads = yield Summary(
         "spreads",
         {"sum of deviations": Part(moments[:, 0], names), "sum of their squares": Part(moments[:, 1], names)},
@@ -146,25 +172,20 @@ def _decimals(values: Floats) -> int:
     return MAX_DECIMALS + 1
 
 
-def _withheld(counts: Floats, seen: Floats, min_count: int) -> Profile:
+def _withheld(counts: Floats, own: _Own, min_count: int) -> Profile:
     """A numeric column whose sum is not shared. A site has only its own values to go by."""
     flagged = counts[0] >= 2 * min_count > 0 and counts[1:-1].min() < min_count
-    fallback = FLAGS[counts[1:-1].argmin()] if flagged else _middle(seen)
+    fallback = FLAGS[counts[1:-1].argmin()] if flagged else own.typical
     return Profile(observed=int(counts[0]), centre=NOTHING, scale=NOTHING, fallback=fallback)
 
 
-def _middle(values: Floats) -> float | None:
-    return float(np.sort(values)[(len(values) - 1) // 2]) if len(values) else None
-
-
-def _categorical(counts: Floats, seen: Floats, min_count: int) -> Profile:
+def _categorical(counts: Floats, own: _Own, min_count: int) -> Profile:
     observed, kept = int(counts.sum()), np.flatnonzero(counts >= max(min_count, 1))
     levels = tuple(kept.tolist())
     if len(kept) > 1:
         shares = counts[kept] / counts[kept].sum()
         return Profile(observed=observed, centre=shares, scale=np.sqrt(shares), levels=levels)
-    own_mode = float(np.bincount(seen.astype(np.intp)).argmax()) if len(seen) else None
-    fallback = float(kept[0]) if len(kept) else own_mode
+    fallback = float(kept[0]) if len(kept) else own.typical
     return Profile(observed=observed, centre=NOTHING, scale=NOTHING, levels=levels, fallback=fallback)
 
 

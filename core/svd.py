@@ -39,9 +39,6 @@ class SvdFitter:
             for level, rank in self._ranks.items()
             if rank
         }
-        self._fills = [
-            np.zeros((each.span.stop - each.span.start, len(each.gaps))) for each in table.variables
-        ]
         self._frame: Floats | None = None
         self._means = np.empty((encoding.width, len(table.labels)))
         self._accelerator = LaggedAnderson()
@@ -151,13 +148,12 @@ class SvdFitter:
         parts = np.split(state, np.cumsum([piece.size for piece in pieces]))
         scores, writer, offsets = (parts[i].reshape(pieces[i].shape) / units[i] for i in range(3))
 
-        fills = reconstruct(table, offsets, writer, scores)
         change = 0.0
-        for each, old, new in zip(table.variables, self._fills, fills, strict=True):
-            old -= new
-            change += fit.weights[each.span] ** 2 @ np.vecdot(old, old)
-        table.write(fills)
-        self._fills = fills
+        for each, fill in zip(table.variables, reconstruct(table, offsets, writer, scores), strict=True):
+            for row, weight, new in zip(table.matrix[each.span], fit.weights[each.span], fill, strict=True):
+                moved = row[each.gaps] - new
+                change += weight**2 * (moved @ moved)
+                row[each.gaps] = new
         self._progress = {
             "change": scalar(change / rows / table.encoding.width),
             "inner products of residuals": Part(products),

@@ -4,8 +4,6 @@ Anyone can add a chosen amount to a ciphertext. A coordinator could so raise a c
 lets go. To shift the checksum to match, it would have to guess a 64-bit weight.
 """
 
-from operator import mul
-
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from cryptography.hazmat.primitives.hashes import SHA256
@@ -35,5 +33,8 @@ class Checksum:
     def _weigh(self, limbs: Floats, label: str) -> int:
         key = HKDFExpand(SHA256(), 32, label.encode()).derive(self._key)
         stream = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
-        weights = np.frombuffer(stream.update(bytes(8 * len(limbs))), "<u8")
-        return int(sum(map(mul, weights.tolist(), limbs.astype(np.int64).tolist())))
+        # Both factors in 16-bit pieces, so that no partial sum can overflow.
+        weights = np.frombuffer(stream.update(bytes(8 * len(limbs))), "<u2").reshape(-1, 4).astype(np.int64)
+        whole = limbs.astype(np.int64)
+        products = np.array([whole & 0xFFFF, whole >> 16 & 0xFFFF, whole >> 32]) @ weights
+        return sum(int(product) << 16 * (i + j) for (i, j), product in np.ndenumerate(products))

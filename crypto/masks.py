@@ -6,26 +6,24 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 from .agreement import Pairs
 from .wire import DEGREE, MODULI, Coefficients
 
-# The moduli lie just below powers of two, so rejections are rare.
-_DRAWN = bytes(8 * (DEGREE + 8))
+_BITS = np.array([[2 ** int(modulus).bit_length() - 1] for modulus in MODULI[:, 0]], dtype=np.uint64)
+_ZEROS = bytes(8 * len(MODULI) * DEGREE)
 
 
 def mask(pairs: Pairs, label: str) -> Coefficients:
     """This site's mask, not yet reduced. A label must never serve for two ciphertexts."""
-    total, polynomial = np.zeros((2, len(MODULI), DEGREE), dtype=np.uint64)
+    added, subtracted = np.zeros((2, len(MODULI), DEGREE), dtype=np.uint64)
     for site in pairs.sites:
         if site != pairs.me:
-            _expand(pairs.key(site, f"mask {label}"), polynomial)
-            total += polynomial if pairs.me < site else MODULI - polynomial
-    return total
+            total = added if pairs.me < site else subtracted
+            total += _expand(pairs.key(site, f"mask {label}"))
+    return added + (np.uint64(len(pairs.sites)) * MODULI - subtracted)
 
 
-def _expand(key: bytes, polynomial: Coefficients) -> None:
+def _expand(key: bytes) -> Coefficients:
+    """The moduli lie just below powers of two, so it is rare to have to reject a draw."""
     stream = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
-    for row, modulus in zip(polynomial, MODULI[:, 0].tolist(), strict=True):
-        filled = 0
-        while filled < DEGREE:
-            words = np.frombuffer(stream.update(_DRAWN), "<u8") & np.uint64(2 ** modulus.bit_length() - 1)
-            accepted = (words if words.max() < modulus else words[words < modulus])[: DEGREE - filled]
-            row[filled : filled + len(accepted)] = accepted
-            filled += len(accepted)
+    while True:
+        polynomial: Coefficients = np.frombuffer(stream.update(_ZEROS), "<u8").reshape(-1, DEGREE) & _BITS
+        if (polynomial.max(axis=1, keepdims=True) < MODULI).all():
+            return polynomial

@@ -131,7 +131,7 @@ def test_a_mask_is_never_used_twice():
 
 def test_masks_are_uniform_and_differ_by_label():
     pairs, _ = pairs_of(2)
-    first, second = (mask(pairs, label) / wire.MODULI for label in ("1 0", "1 1"))
+    first, second = (mask(pairs, label) % wire.MODULI / wire.MODULI for label in ("1 0", "1 1"))
     assert np.histogram(first, bins=8, range=(0, 1))[0].min() > 0.8 * first.size / 8
     assert abs(np.corrcoef(first.ravel(), second.ravel())[0, 1]) < 0.07
 
