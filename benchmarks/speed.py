@@ -71,11 +71,20 @@ def against_forests() -> Rows:
 def large() -> Rows:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         peak, encoded = pool.submit(_peak_memory).result()
-    federation, work = Federation(site_tables(10, 100_000, 30)), "Encrypted, 10 × 100,000 × 30"
-    encrypted, clear = fastest(federation.encrypted, federation.in_the_clear, repeats=9)
-    measured = f"{encrypted / clear:.2f} times ({encrypted:.1f} s; {clear:.1f} s)"
-    yield row(work, "At most 1.3 times the unencrypted run", measured, encrypted <= 1.3 * clear)
-    measured = f"{peak / encoded:.1f} times ({peak / 1e6:.0f} MB, input and output frames included)"
+    tables, work = site_tables(10, 100_000, 30), "Encrypted, 10 × 100,000 × 30"
+    federation, frame = Federation(tables), stacked(tables)
+    pairs = {
+        "the pooled `fit_transform`": (
+            lambda: impute_federated(tables),
+            lambda: MultilevelImputer(group="site").fit_transform(frame),
+        ),
+        "the same rounds unencrypted": (federation.encrypted, federation.in_the_clear),
+    }
+    for baseline, pair in pairs.items():
+        encrypted, clear = fastest(*pair)
+        measured = f"{encrypted / clear:.2f} times ({encrypted:.1f} s; {clear:.1f} s)"
+        yield row(work, f"At most 1.3 times {baseline}", measured, encrypted <= 1.3 * clear)
+    measured = f"{peak / encoded:.2f} times ({peak / 1e6:.0f} MB, input and output frames included)"
     yield row(work, "Peak memory at most 3 times the encoded tables", measured, peak <= 3 * encoded)
 
 

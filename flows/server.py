@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import urllib.request
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -45,6 +46,8 @@ def prefect_api() -> Iterator[str]:
 
     with ExitStack() as stack:
         url = PREFECT_API_URL.value() or _running_ui() or stack.enter_context(_embedded(0, ui=False))
+        if url.startswith("http://127.0.0.1:"):
+            _bypass_proxy()
         stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
         stack.enter_context(_explaining(url))
         stack.callback(flush)
@@ -70,6 +73,13 @@ def flush() -> None:
 
     EventsWorker.drain_all(timeout=60)
     APILogWorker.drain_all(timeout=60)
+
+
+def _bypass_proxy() -> None:
+    """A hospital's web proxy cannot reach this machine's loopback."""
+    exempt = urllib.request.getproxies().get("no", "").split(",")
+    if not {"*", "127.0.0.1"} & set(exempt):
+        os.environ["no_proxy"] = ",".join(filter(None, [*exempt, "127.0.0.1"]))
 
 
 def _home() -> Path:

@@ -1,0 +1,60 @@
+"""What users stored with format 1 must open in every release. Never regenerate `formats/1`: add a folder."""
+
+import base64
+import json
+import shutil
+
+import pandas as pd
+import pytest
+from consortium import ROOT, cli
+
+from cipherfill.core import fingerprints
+from cipherfill.core.cells import parse
+from cipherfill.crypto.identity import Identity
+from cipherfill.storage.home import Home, read_card
+from cipherfill.storage.study_file import read_study
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(ROOT / "tests" / "formats" / "1", tmp_path / "1")
+
+
+def test_an_archive_verifies_against_its_study_and_the_digest_that_a_site_kept(stored):
+    state = Home(stored / "lyon").state
+    digest = state.outcome(*state.runs()).digest
+    output = cli("audit", "verify", stored / "exchange", "--study", stored / "study.toml", "--digest", digest)
+    assert "Every total was added again" in output
+    assert "another version" not in output
+
+
+def test_a_ledger_opens(stored):
+    rows = json.loads(
+        cli("audit", "open", stored / "exchange", "--home", stored / "lyon", "--format", "json")
+    )
+    assert [row["value"] for row in rows if row["statistic"] == "rows"] == [30, 30]
+
+
+def test_a_sites_state_still_recognises_its_table(stored):
+    home, study = Home(stored / "lyon"), read_study(stored / "study.toml")
+    table = home.table()
+    rows = fingerprints.of_rows(parse(table.frame, study.table, table.locate), study.table)
+    assert [fingerprints.rows_changed(each, rows) for each in home.state.versions()] == [0]
+    assert read_card(home.card).key == study.roster["lyon"]
+
+
+def test_an_identity_is_a_standard_key_file():
+    """The first test vector of RFC 8032."""
+    secret = bytes.fromhex("9d61b19deffd5a60ba844af492ec2cc44449c5697b326919703bac031cae7f60")
+    encoded = base64.b64encode(bytes.fromhex("302e020100300506032b657004220420") + secret)
+    label = b"PRIVATE KEY-----\n"
+    pem = b"-----BEGIN " + label + encoded + b"\n-----END " + label
+    identity = Identity.from_pem(pem)
+    assert identity.public == "d75a980182b10ab7d54bfed3c964073a0ee172f3daa62325af021a68f707511a"
+    assert identity.to_pem() == pem
+
+
+@pytest.mark.parametrize("method", ["svd", "gaussian"])
+def test_a_model_fills_as_it_did(method, stored):
+    cli("apply", stored / f"{method}.model.json", stored / "new.csv", "--out", stored / "out")
+    assert pd.read_csv(stored / "out" / "new.csv").equals(pd.read_csv(stored / f"{method}.expected.csv"))
