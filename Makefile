@@ -25,6 +25,7 @@ benchmarks: $(VENV)/installed-benchmarks
 
 $(VENV)/bin/pip:
 	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python -m pip install --quiet --upgrade pip
 
 $(VENV)/installed: pyproject.toml | $(VENV)/bin/pip
 	$(VENV)/bin/pip install --quiet --editable .

@@ -7,6 +7,7 @@ from typing import Any
 from ..core.errors import InputError
 from ..core.inference import infer_schema
 from ..core.records import validating
+from ..core.spelling import name_key
 from ..core.study import Guards, Plan
 from ..flows.files import impute_files
 from ..flows.local import NO_CAP
@@ -58,7 +59,12 @@ def make_plan(
             raise InputError(
                 "The study file already describes the columns. Drop the column options, or --study."
             )
-        return read_plan(study), {}
+        plan = read_plan(study)
+        known = {
+            name_key(each) for each in (plan.table.group, *(column.name for column in plan.table.columns))
+        }
+        names = (name for table in tables for name in table.frame if name_key(name) not in known)
+        return plan, dict.fromkeys(map(str, names), "not in the study")
     if site_column and site_column != columns.get("group"):
         columns["ids"] = [*columns.get("ids", ()), site_column]
     schema, passed = infer_schema([(table.frame, table.locate) for table in tables], **columns)

@@ -64,3 +64,5 @@ def show_errors(errors: Mapping[str, Sequence[Error]]) -> None:
     if rows:
         say("\nError of numbers (RMSE, in standard deviations) / share of categories wrong. Lower is better.")
         show_table([rows[key] for key in sorted(rows, key=lambda key: key[0])])
+        if any(not error.cells for own in errors.values() for error in own):
+            say("A dash: there were too few cells to hide, or nothing to impute them from.")

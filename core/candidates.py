@@ -59,7 +59,7 @@ def check_size(encoding: Encoding, settings: Settings) -> None:
 
 
 def converged(fitter: Fitter, tol: float) -> bool:
-    return bool(fitter.changes) and fitter.changes[-1] < tol
+    return bool(fitter.changes and fitter.changes[-1] < tol)
 
 
 def iterate(fitter: Fitter, tol: float, max_iter: int) -> Steps[None]:

@@ -17,6 +17,8 @@ class Model(Record):
     fit: Annotated[SvdFit | GaussianFit, Field(discriminator="method")] | None
     """None if no column varies."""
     raw: bool
+    site: tuple[str, str] | None = None
+    """If a table was split into sites: the column, and this site's label in it."""
 
     def impute(self, cells: Cells) -> list[Floats]:
         table = self.encoding.encode(cells)

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.cells import absent_columns, parse
+from ..core.cells import absent_columns, find_column, labels_of, parse
+from ..core.errors import InputError
 from ..core.frames import gaps
 from ..core.model import Model
 from ..core.schema import Cells
+from ..core.spelling import canonical
 from ..storage.documents import read_model
 from ..storage.outputs import staged
 from ..storage.tables import Table
@@ -19,12 +21,24 @@ from ..tasks.delivery import Delivered, Destination
 def apply_model(path: Path, table: Table, out: Path, inputs: Sequence[Path]) -> Delivered:
     model = read_model(path)
     schema = model.encoding.table
+    _check_site(model, table)
     cells = parse(table.frame, schema, table.locate, unseen="gap")
     destination = Destination(table, table.output_name, Path(table.output_name).stem)
     with staged(out, inputs) as stage:
         destination.claim(stage)
         delivered = destination.write(stage, schema, model.impute(cells), [])
     return replace(delivered, notices=[*delivered.notices, *_novelties(model, table, cells)])
+
+
+def _check_site(model: Model, table: Table) -> None:
+    if model.site and find_column(table.frame, column := model.site[0]) is not None:
+        codes, labels = labels_of(table.frame, column, table.locate)
+        foreign = np.array([canonical(label) != canonical(model.site[1]) for label in labels])[codes]
+        if foreign.any():
+            raise InputError(
+                f"{table.locate(int(foreign.argmax()))}: this row is not of {model.site[1]!r}, whose model this "
+                f"is. Split the file by {column!r}, and apply each site's own model."
+            )
 
 
 def _novelties(model: Model, table: Table, cells: Cells) -> Iterator[str]:

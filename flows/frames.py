@@ -15,6 +15,7 @@ from ..core.inference import infer_schema
 from ..core.records import validating
 from ..core.study import Plan, site_names
 from ..storage.exchange import Exchange, Folder, Memory
+from ..tasks.delivery import gaps_left
 from ..tasks.monitor import Monitor
 from ..tasks.results import describe, non_convergence
 from .local import NO_CAP, check_sites, run_locally
@@ -99,7 +100,10 @@ def impute_federated(
         plan, lambda monitor: run_locally(cells, plan, store, monitor)
     )
     facts = describe(results)
-    for notice in facts["notices"]:
+    notices = facts["notices"] + [
+        notice for each in results for notice in gaps_left(each.name, schema, each.analysis.learned.values)
+    ]
+    for notice in notices:
         warnings.warn(notice, ImputationWarning, stacklevel=2)
     if not facts["converged"]:
         warnings.warn(non_convergence(facts["iterations"]), ConvergenceWarning, stacklevel=2)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,8 @@ class Source:
     sites: dict[str, Cells]
     order: Indices | None = None
     """For a table of several sites: where each row stands once the sites are stacked."""
+    origins: dict[str, tuple[str, str]] = field(default_factory=dict)
+    """For such a table: the column and the label that mark each site."""
 
     def join(self, by_site: Iterable[list[Floats]]) -> list[Floats]:
         if self.order is None:
@@ -72,4 +74,5 @@ def split_by(column: str, table: Table, schema: Schema) -> Source:
         name: cells.subset(np.flatnonzero(codes == k)) for k, name in enumerate(site_names(list(labels)))
     }
     destination = Destination(table, table.output_name, Path(table.output_name).stem)
-    return Source(destination, sites, np.argsort(np.argsort(codes, kind="stable")))
+    origins = {name: (column, label) for name, label in zip(sites, labels, strict=True)}
+    return Source(destination, sites, np.argsort(np.argsort(codes, kind="stable")), origins)

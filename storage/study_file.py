@@ -76,7 +76,7 @@ draws = 0  # completed tables for multiple imputation
 evaluate = false  # true gives each site its error on hidden cells
 
 [guards]
-min_count = {guards.min_count}  # no total may rest on fewer patients; 0 turns the guards off
+min_count = {guards.min_count}  # the threshold of the disclosure guards; 0 turns them off
 min_rows = {guards.min_rows}  # at each site
 max_rounds = {guards.max_rounds}
 

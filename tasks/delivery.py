@@ -65,23 +65,28 @@ class Destination:
             notices.append(
                 f"{table.name} has no column {names}. See {ABSENT}/{self.label}.csv for imputed values."
             )
-        empty = [
-            column.name for column, each in zip(schema.columns, values, strict=True) if np.isnan(each).any()
-        ]
-        if empty:
-            notices.append(
-                f"{table.name} keeps its gaps in {', '.join(map(repr, empty))}: there is nothing to go by."
-            )
+        notices += gaps_left(table.name, schema, values)
         return Delivered(
             self.name, sum(len(fill.rows) for fill in fills(table.frame, schema, values)), notices
         )
 
 
-def write_run(stage: Stage, results: Sequence[SiteResult], render: Render) -> None:
+def gaps_left(name: str, schema: Schema, values: list[Floats]) -> list[str]:
+    pairs = zip(schema.columns, values, strict=True)
+    empty = [repr(column.name) for column, each in pairs if np.isnan(each).any()]
+    return [f"{name} keeps its gaps in {', '.join(empty)}: there is nothing to go by."] if empty else []
+
+
+def write_run(
+    stage: Stage,
+    results: Sequence[SiteResult],
+    render: Render,
+    origins: Mapping[str, tuple[str, str]] | None = None,
+) -> None:
     for result in results:
         (stage.folder / SITES / result.name).mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
-        model = result.analysis.learned.model.model_dump_json().encode()
-        stage.write(f"{SITES}/{result.name}/model.json", model, PRIVATE_FILE)
+        model = result.analysis.learned.model.model_copy(update={"site": (origins or {}).get(result.name)})
+        stage.write(f"{SITES}/{result.name}/model.json", model.model_dump_json().encode(), PRIVATE_FILE)
     for name, page in render(results).items():
         stage.write(name, page)
     stage.write(LAST, json.dumps(describe(results), indent=2).encode() + b"\n")

@@ -250,6 +250,28 @@ def test_applying_a_model_to_its_training_rows_gives_the_runs_result(method, fil
     assert (tmp_path / "again/lyon.csv").read_bytes() == (tmp_path / "out/lyon.csv").read_bytes()
 
 
+def test_apply_refuses_the_rows_of_another_site(tmp_path):
+    table = pd.concat(hospitals(), names=["site", None]).reset_index("site")
+    everyone, own = save({"all": table, "own": table[table["site"] == "lille"]}, tmp_path)
+    impute([everyone], tmp_path / "out", "--site-column", "site")
+    model = tmp_path / "out/sites/lille/model.json"
+    assert "row 62" in cli("apply", model, everyone, "--out", tmp_path / "new", status=2)
+    assert "Filled" in cli("apply", model, own, "--out", tmp_path / "new")
+
+
+@pytest.mark.parametrize("method", ["svd", "gaussian"])
+def test_small_tables_of_any_seed_give_a_plain_summary(method, tmp_path):
+    for seed in range(4):
+        tables = {name: each.iloc[:, :5] for name, each in hospitals(rows=30, seed=seed).items()}
+        impute(save(tables, tmp_path), tmp_path / "out", "--method", method)
+        assert facts_of(tmp_path / "out")["converged"] is True
+
+
+def test_files_left_by_an_earlier_run_are_pointed_out(files, tmp_path):
+    assert "earlier run's files" not in impute(files, tmp_path / "out")
+    assert "earlier run's files, for paris" in impute(files[:2], tmp_path / "out")
+
+
 def test_apply_takes_one_row_with_an_unseen_level_in_an_unseen_group(tmp_path):
     tables = {name: each.assign(ward=["a", "b"] * 30) for name, each in hospitals().items()}
     impute(save(tables, tmp_path), tmp_path / "out", "--group", "ward")

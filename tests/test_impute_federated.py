@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 from consortium import NUMBERS, cli, hospitals
 
-from cipherfill import ConvergenceWarning, InputError, MultilevelImputer, impute_federated
+from cipherfill import ConvergenceWarning, ImputationWarning, InputError, MultilevelImputer, impute_federated
 
 
 @pytest.mark.parametrize(
@@ -43,6 +43,13 @@ def test_the_result_keeps_keys_indexes_and_inputs(tmp_path):
         assert [each.notna().all(axis=None) for each in result.draws[name]] == [True, True]
     assert set(result.absent_columns["../up"]["sex"]) <= {"female", "male"}
     assert f"3 sites, {result.rounds} rounds" in cli("audit", "verify", tmp_path / "exchange")
+
+
+def test_gaps_that_a_guard_leaves_are_warned_of():
+    tables = hospitals()
+    tables["lyon"] = tables["lyon"].assign(rare=pd.Series([1.5, 2.5]))
+    with pytest.warns(ImputationWarning, match="(lille|paris) keeps its gaps in 'rare'"):
+        assert impute_federated(tables).tables["lyon"]["rare"].notna().all()
 
 
 def test_no_convergence_warns():
