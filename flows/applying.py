@@ -36,8 +36,8 @@ def _check_site(model: Model, table: Table) -> None:
         foreign = np.array([canonical(label) != canonical(model.site[1]) for label in labels])[codes]
         if foreign.any():
             raise InputError(
-                f"{table.locate(int(foreign.argmax()))}: this row is not of {model.site[1]!r}, whose model this "
-                f"is. Split the file by {column!r}, and apply each site's own model."
+                f"{table.locate(int(foreign.argmax()))}: this row is not of {model.site[1]!r}. "
+                f"Split the file by {column!r}, and apply each site's own model."
             )
 
 
