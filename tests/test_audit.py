@@ -1,5 +1,6 @@
 import io
 import json
+import math
 import re
 import shutil
 from collections import Counter
@@ -160,7 +161,8 @@ def test_open_shows_what_each_site_sent_and_the_totals_are_their_sum(consortium)
     lyon = consortium.tables["lyon"]
     assert sent["lyon"][1, "cells", "sex=male", ""] == (lyon["sex"] == "male").sum()
     assert sent["lyon"][2, "sum", "x1", ""] == pytest.approx(lyon["x1"].sum())
-    assert sum(each.to_numpy() for each in sent.values()) == pytest.approx(received.to_numpy(), abs=1e-12)
+    exact = [math.fsum(terms) for terms in zip(*sent.values(), strict=True)]
+    assert exact == pytest.approx(received.tolist(), rel=1e-15, abs=1e-18)
 
 
 def test_names_stay_text_in_an_exported_ledger(consortium):
