@@ -51,7 +51,8 @@ def run(options: argparse.Namespace) -> None:
     rows.append(row(f"Encrypted, {_listed(SITES, 'd')} sites × 100 × 30", "It runs", measured, True))
     by_sites.plot(SITES, each, "o-", label="ms a site and round")
 
-    by_rows.set(xlabel="rows", ylabel="seconds")
+    by_rows.set(xlabel="rows", ylabel="seconds", xticks=ROWS, xticklabels=[f"{count:,}" for count in ROWS])
+    by_rows.minorticks_off()
     by_columns.set(xlabel="columns", xlim=0, ylim=0)
     by_sites.set(xlabel="sites", xlim=0, ylim=0)
     for axes in figure.axes:
