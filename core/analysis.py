@@ -17,6 +17,11 @@ class Analysis:
     errors: list[Error]
 
 
+def secret_for_draws(settings: Settings, site: str, private: str) -> str:
+    """With a seed, a site draws the same on one machine and in a federation."""
+    return private if settings.seed is None else f"{settings.seed} {site}"
+
+
 def analyse(
     cells: Cells, schema: Schema, settings: Settings, min_count: int, *, secret: str, turn: int | None = None
 ) -> Steps[Analysis]:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..core import fingerprints
-from ..core.analysis import Analysis, analyse
+from ..core.analysis import Analysis, analyse, secret_for_draws
 from ..core.cells import parse
 from ..core.errors import InputError
 from ..core.schema import Cells
@@ -116,10 +116,10 @@ class _SiteWork:
         return self._analyse(rows)
 
     def _analyse(self, rows: fingerprints.Prints) -> Steps[Analysis]:
-        study, seed = self._seat.study, self._seat.study.model.seed
+        study = self._seat.study
         self._home.state.remember(rows)
         private = self._seat.journal.once("draws", secrets.token_bytes).hex()
-        secret = private if seed is None else f"{seed} {self._home.name}"
+        secret = secret_for_draws(study.model, self._home.name, private)
         return (
             yield from analyse(self.cells, study.table, study.model, study.guards.min_count, secret=secret)
         )

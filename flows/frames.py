@@ -79,17 +79,22 @@ def impute_federated(
         group=None if group is None else str(group),
         by_dtype=True,
     )
-    model: dict[str, object] = {
+    model = {
         "method": method,
         "solver": solver,
         "between": n_between,
         "within": n_within,
         "scale": scale,
+        "regularize": regularize,
+        "tol": tol,
+        "max_iter": max_iter,
+        "raw": raw,
+        "seed": random_state,
+        "draws": draws,
     }
-    model |= {"regularize": regularize, "tol": tol, "max_iter": max_iter, "raw": raw, "seed": random_state}
     guards = {"min_count": min_count, "max_rounds": NO_CAP}
     with validating("impute_federated"):
-        plan = Plan.model_validate({"table": schema, "model": model | {"draws": draws}, "guards": guards})
+        plan = Plan.model_validate({"table": schema, "model": model, "guards": guards})
     names = site_names([str(key) for key in tables])
     cells = {name: parse(frame, schema, locate) for name, (frame, locate) in zip(names, frames, strict=True)}
     if exchange is not None:

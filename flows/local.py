@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 
 from ..core import fingerprints
-from ..core.analysis import Analysis, analyse
+from ..core.analysis import Analysis, analyse, secret_for_draws
 from ..core.errors import InputError
 from ..core.schema import Cells
 from ..core.study import COORDINATOR, MAX_SITES, Member, Plan, Study
@@ -52,7 +52,7 @@ def run_locally(
     }
     coordinator, sites = Coordinator(seats[COORDINATOR]), list[Site[Analysis]]()
     for turn, (name, cells) in enumerate(tables.items()):
-        secret = secrets.token_hex() if plan.model.seed is None else f"{plan.model.seed} {name}"
+        secret = secret_for_draws(plan.model, name, secrets.token_hex())
         start = partial(
             analyse, cells, plan.table, plan.model, plan.guards.min_count, secret=secret, turn=turn
         )

@@ -70,9 +70,14 @@ def opening_of(study: Study) -> Opening:
     return Opening(study=study.name, digest=study.digest, coordinator=study.coordinator, sites=study.roster)
 
 
+def sites_timeout(study: Study) -> float:
+    """Longer than the coordinator waits, so that it gets to name the site that is absent."""
+    return 2 * study.timeout
+
+
 def is_stale(last: Message, study: Study) -> bool:
     """Whether sites have given up waiting for the coordinator's next message."""
-    return (datetime.now(UTC) - last.header.time).total_seconds() > 2 * study.timeout
+    return (datetime.now(UTC) - last.header.time).total_seconds() > sites_timeout(study)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ..crypto.messages import Kind, Message
 from ..crypto.packing import NARROW, WIDE
 from ..crypto.secure_sum import SiteCipher, new_key
 from ..storage.ledger import Ledger
-from .party import Party, Seat, Unapproved
+from .party import Party, Seat, Unapproved, sites_timeout
 
 T = TypeVar("T")
 
@@ -129,7 +129,6 @@ class Site(Party, Generic[T]):
         self._size += self._send(lambda: self.chain.sign(self.seat.identity, self.name, kind, payload())).size
 
     def _hear(self) -> tuple[Message, list[Message]]:
-        # Longer than the coordinator waits, so that it gets to name the site that is absent.
-        (message,) = self._await([COORDINATOR], 2 * self.seat.study.timeout)
+        (message,) = self._await([COORDINATOR], sites_timeout(self.seat.study))
         assert self._sent
         return message, self.chain.accept(message, [self._sent])
