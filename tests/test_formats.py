@@ -2,11 +2,13 @@
 
 import base64
 import json
+import pickle
 import shutil
+import sys
 
 import pandas as pd
 import pytest
-from consortium import ROOT, cli
+from consortium import ROOT, cli, finish, spawn
 
 from cipherfill.core import fingerprints
 from cipherfill.core.cells import parse
@@ -58,3 +60,26 @@ def test_an_identity_is_a_standard_key_file():
 def test_a_model_fills_as_it_did(method, stored):
     cli("apply", stored / f"{method}.model.json", stored / "new.csv", "--out", stored / "out")
     assert pd.read_csv(stored / "out" / "new.csv").equals(pd.read_csv(stored / f"{method}.expected.csv"))
+
+
+@pytest.mark.parametrize("name", ["svd", "gaussian", "frames"])
+def test_a_pickled_estimator_fills_as_it_did(name, stored):
+    """In a new process, which has imported nothing that would make an old module's name known."""
+    script = """
+import pickle, sys
+import pandas as pd
+from sklearn.base import clone
+imputer, new = pickle.load(open(f"{sys.argv[1]}.pickle", "rb")), pd.read_csv("new.csv")
+pd.testing.assert_frame_equal(imputer.transform(new), pd.read_csv(f"{sys.argv[1]}.expected.csv"))
+assert imputer.draw(new, m=1)[0].notna().all(axis=None) and len(imputer.memberships_) == 90
+again = clone(pickle.loads(pickle.dumps(imputer))).set_params(group=None)
+print(type(again.fit_transform(new[["x1", "x2", "x3"]].to_numpy())).__name__)
+"""
+    output = finish(spawn(name, command=[sys.executable, "-P", "-c", script], cwd=stored / "pickles"))
+    assert output.split()[-1] == ("DataFrame" if name == "frames" else "ndarray")
+
+
+def test_an_estimator_that_was_pickled_unfitted_fits(stored):
+    imputer = pickle.loads((stored / "pickles" / "unfitted.pickle").read_bytes())
+    assert repr(imputer) == "MultilevelImputer(group='site', n_within=1)"
+    assert imputer.fit(pd.read_csv(stored / "pickles" / "svd.expected.csv")).n_within_ == 1
