@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from . import peers
-from .datasets import PAGE, errors, hide, real_data
-from .page import publish, table
+from cipherfill.benchmarks import peers
+from cipherfill.benchmarks.datasets import PAGE, errors, hide, real_data
+from cipherfill.benchmarks.page import publish, table
 
 MASKS, MANY_MASKS = 5, 25
 IMPUTERS: dict[str, peers.Imputer] = {

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from cipherfill.core.analysis import analyse
+from cipherfill.benchmarks.datasets import GROUP, PAGE, hide, real_data
+from cipherfill.benchmarks.page import publish, table
 from cipherfill.core.estimator import MultilevelImputer
+from cipherfill.core.imputation import impute_site
 from cipherfill.core.schema import Cells, Column, Floats, Indices, Schema
 from cipherfill.core.study import Settings
 from cipherfill.core.summary import run_in_the_clear
-
-from .datasets import GROUP, PAGE, hide, real_data
-from .page import publish, table
 
 DRAWS = 10
 SLOPE = 0.5
@@ -88,9 +87,9 @@ def rubin(by_draw: Floats) -> tuple[Floats, Floats]:
 
 def covered(scenario: Scenario, seed: int) -> Floats:
     cells, means = simulate(scenario, np.random.default_rng(seed))
-    steps = analyse(cells, SCHEMA, Settings(draws=DRAWS, tol=1e-2), min_count=5, secret=str(seed))
-    (analysis,) = run_in_the_clear([steps])
-    pooled, margins = rubin(np.array([estimates(x, y, cells.groups) for x, y, *_ in analysis.draws]))
+    steps = impute_site(cells, SCHEMA, Settings(draws=DRAWS, tol=1e-2), min_count=5, secret=str(seed))
+    (imputation,) = run_in_the_clear([steps])
+    pooled, margins = rubin(np.array([estimates(x, y, cells.groups) for x, y, *_ in imputation.draws]))
     return np.abs(pooled - [means.mean(), 0, SLOPE]) <= margins
 
 

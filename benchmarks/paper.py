@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cipherfill.benchmarks import peers
+from cipherfill.benchmarks.datasets import GROUP, PAGE, errors, hide
+from cipherfill.benchmarks.page import publish, table
+from cipherfill.benchmarks.repeats import repeat
 from cipherfill.core.simulation import cut, multilevel_normal
-
-from . import peers
-from .datasets import GROUP, PAGE, errors, hide
-from .page import publish, table
-from .repeats import repeat
 
 OURS, ALONE = "`svd`", "Separate"
 FAST = {

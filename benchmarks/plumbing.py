@@ -13,19 +13,18 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from cipherfill.core.analysis import analyse
+from cipherfill.benchmarks.page import publish, table
+from cipherfill.benchmarks.workloads import PAGE, Federation, fastest, row, site_tables
+from cipherfill.core.imputation import impute_site
 from cipherfill.core.study import COORDINATOR, Member, Study
 from cipherfill.crypto.identity import Identity
-from cipherfill.flows.runner import Runner
-from cipherfill.flows.server import prefect_api
+from cipherfill.flows.plumbing.connection import prefect_api
+from cipherfill.flows.plumbing.runner import Runner
 from cipherfill.storage.exchange import Exchange
 from cipherfill.tasks.coordinator import Coordinator, new_run
 from cipherfill.tasks.monitor import Monitor
 from cipherfill.tasks.party import Party, Seat
 from cipherfill.tasks.site import Site
-
-from .page import publish, table
-from .workloads import PAGE, Federation, fastest, row, site_tables
 
 Rows = Iterator[dict[str, str]]
 ONE_WAY = 0.05
@@ -99,7 +98,8 @@ def _parties(federation: Federation, location: str) -> list[Party]:
     for seat in (coordinator, *seats):
         seat.exchange.runs()  # Connects.
     starts = (
-        partial(analyse, cells, plan.table, plan.model, 5, secret="") for cells in federation.cells.values()
+        partial(impute_site, cells, plan.table, plan.model, 5, secret="")
+        for cells in federation.cells.values()
     )
     return [Coordinator(coordinator), *map(Site, seats, starts)]
 

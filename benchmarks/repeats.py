@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from cipherfill.flows.server import prefect_api
+from cipherfill.flows.plumbing.connection import prefect_api
 
 Job = TypeVar("Job")
 Outcome = TypeVar("Outcome")

@@ -9,9 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cipherfill import MultilevelImputer
-
-from .page import publish, table
-from .workloads import PAGE, Federation, fastest, row, site_tables, stacked
+from cipherfill.benchmarks.page import publish, table
+from cipherfill.benchmarks.workloads import PAGE, Federation, fastest, row, site_tables, stacked
 
 ROWS, COLUMNS, SITES = (20_000, 200_000), (250, 500, 1000), (10, 30, 100)
 

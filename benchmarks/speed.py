@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 
 from cipherfill import MultilevelImputer, impute_federated
-
-from .page import publish, table
-from .workloads import PAGE, Federation, fastest, row, site_tables, stacked
+from cipherfill.benchmarks.page import publish, table
+from cipherfill.benchmarks.workloads import PAGE, Federation, fastest, row, site_tables, stacked
 
 Rows = Iterator[dict[str, str]]
 
@@ -57,7 +56,7 @@ def pooled() -> Rows:
 
 
 def against_forests() -> Rows:
-    from .peers import default_forests, forests
+    from cipherfill.benchmarks.peers import default_forests, forests
 
     tables = site_tables(5, 200, 35)
     (ours,) = fastest(lambda: impute_federated(tables), repeats=9)

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cipherfill.core.analysis import analyse
-from cipherfill.core.cells import locate_in, parse
-from cipherfill.core.inference import infer_schema
+from cipherfill.core.cells.detection import detect_schema
+from cipherfill.core.cells.parsing import locate_in, parse
+from cipherfill.core.imputation import impute_site
 from cipherfill.core.study import Plan, Settings
 from cipherfill.core.summary import run_in_the_clear
 from cipherfill.flows.local import run_locally
@@ -48,7 +48,7 @@ def stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 class Federation:
     def __init__(self, tables: dict[str, pd.DataFrame], **columns: list[str]) -> None:
         frames = [(table, locate_in(name)) for name, table in tables.items()]
-        self.plan = Plan(table=infer_schema(frames, by_dtype=True, **columns)[0], model=Settings())
+        self.plan = Plan(table=detect_schema(frames, by_dtype=True, **columns)[0], model=Settings())
         self.cells = {name: parse(table, self.plan.table, locate_in(name)) for name, table in tables.items()}
 
     def encrypted(self, monitor: Monitor | None = None) -> list[SiteResult]:
@@ -57,7 +57,7 @@ class Federation:
     def in_the_clear(self) -> object:
         plan, min_count = self.plan, self.plan.guards.min_count
         sites = [
-            analyse(cells, plan.table, plan.model, min_count, secret="") for cells in self.cells.values()
+            impute_site(cells, plan.table, plan.model, min_count, secret="") for cells in self.cells.values()
         ]
         return run_in_the_clear(sites)
 

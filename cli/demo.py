@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.cells import locate_in, parse
-from ..core.evaluation import impute_alone, impute_means, measure
+from ..core.cells.parsing import locate_in, parse
+from ..core.choice.evaluation import impute_alone, impute_means, measure
 from ..core.schema import Cells, Floats
 from ..core.simulation import trauma_registry
 from ..storage.files import write_atomically
@@ -32,10 +32,10 @@ def run_demo(out: Path, *, prefect: bool) -> None:
     for name, content in files.items():
         write_atomically(out / "input" / name, content)
 
-    encoding, errors = results[0].analysis.learned.model.encoding, {}
+    encoding, errors = results[0].imputation.learned.model.encoding, {}
     truths = [parse(complete[each.name], encoding.table, locate_in(each.name)) for each in results]
     guesses = {
-        "federation": [each.analysis.learned.values for each in results],
+        "federation": [each.imputation.learned.values for each in results],
         "alone": [impute_alone(each.cells, encoding, each.plan.model) for each in results],
         "mean": [impute_means(each.cells, encoding) for each in results],
     }

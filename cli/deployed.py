@@ -1,6 +1,5 @@
-"""The entry point of sites' deployments."""
+"""An entry point that deployments may name in place of `cipherfill.flows.deployed.join`."""
 
-from ..flows.deployed import site_flow
-from .pages import render
+from ..flows.deployed import join
 
-join = site_flow(render)
+__all__ = ["join"]

@@ -29,7 +29,7 @@ def _resumable() -> Iterator[None]:
 def coordinate(home: o.HomeFolder = Path(), no_prefect: o.NoPrefect = False) -> None:
     """Open a run, or resume an interrupted one, and add up the sites' encrypted summaries."""
     from ..flows import federation
-    from ..flows.runner import Runner
+    from ..flows.plumbing.runner import Runner
     from ..storage.home import Home
 
     party = Home(home)
@@ -53,10 +53,9 @@ def join(
     """Take part in a run of the approved study, or resume an interrupted one."""
     started = datetime.now(UTC)
     from ..flows import federation
-    from ..flows.discovery import Lookout
-    from ..flows.runner import Runner
+    from ..flows.plumbing.runner import Runner
     from ..storage.home import Home
-    from .pages import render
+    from ..tasks.discovery import Lookout
     from .summary import show_run
 
     def take_part() -> None:
@@ -65,7 +64,7 @@ def join(
             name, study = Lookout(party, monitor, started).wait(run, forever=wait), party.study()
             runner = Runner(monitor, not no_prefect)
             done = runner.as_party(
-                study, party.name, lambda watcher: federation.join(party, study, name, watcher, render)
+                study, party.name, lambda watcher: federation.join(party, study, name, watcher)
             )
         if done:
             show_run([done[0]], [done[1]], party.out)
@@ -89,7 +88,7 @@ def join(
 
 def ui(port: Annotated[int, typer.Option(min=0, max=65535, help="On 127.0.0.1.")] = 4200) -> None:
     """Show this machine's past runs in the Prefect UI. Runs started meanwhile reuse its server."""
-    from ..flows.server import prefect_ui
+    from ..flows.plumbing.connection import prefect_ui
 
     say("Starting Prefect", stderr=True)
     with prefect_ui(port) as url, suppress(KeyboardInterrupt, SystemExit):

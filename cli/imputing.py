@@ -100,8 +100,8 @@ def apply(
     sheet: o.Sheet = None,
 ) -> None:
     """Fill new rows from a saved model. Nothing leaves this machine."""
-    from ..flows.applying import apply_model
     from ..storage.tables import read_table
+    from ..tasks.applying import apply_model
     from .summary import show_delivered
 
     table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet)

@@ -4,20 +4,19 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..core.cells.detection import detect_schema
+from ..core.cells.spelling import name_key
 from ..core.errors import InputError
-from ..core.inference import infer_schema
 from ..core.records import validating
-from ..core.spelling import name_key
 from ..core.study import Guards, Plan
 from ..flows.files import impute_files
 from ..flows.local import NO_CAP
-from ..flows.runner import Runner
-from ..flows.sources import check_paths, one_site_each, split_by
+from ..flows.plumbing.runner import Runner
 from ..storage.study_file import read_plan
 from ..storage.tables import Table, read_table
 from ..tasks.results import SiteResult
+from ..tasks.sources import check_paths, one_site_each, split_by
 from .console import progress
-from .pages import render
 from .summary import show_run, show_schema
 
 Overrides = Mapping[str, Mapping[str, object]]
@@ -46,7 +45,7 @@ def impute_paths(
     show_schema(plan.table, passed)
     with progress() as monitor:
         inputs = [*paths, study] if study else paths
-        results, delivered = impute_files(sources, plan, out, inputs, Runner(monitor, prefect), render)
+        results, delivered = impute_files(sources, plan, out, inputs, Runner(monitor, prefect))
     show_run(results, delivered, out)
     return results
 
@@ -67,7 +66,7 @@ def make_plan(
         return plan, dict.fromkeys(map(str, names), "not in the study")
     if site_column and site_column != columns.get("group"):
         columns["ids"] = [*columns.get("ids", ()), site_column]
-    schema, passed = infer_schema([(table.frame, table.locate) for table in tables], **columns)
+    schema, passed = detect_schema([(table.frame, table.locate) for table in tables], **columns)
     return Plan(table=schema, guards=Guards(max_rounds=NO_CAP)), passed
 
 

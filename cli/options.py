@@ -68,6 +68,6 @@ def column_choices(
     missing: list[str] | None,
     group: str | None,
 ) -> dict[str, Any]:
-    """The arguments of `infer_schema`."""
+    """The arguments of `detect_schema`."""
     lists = {"ids": ids, "categorical": categorical, "numeric": numeric, "missing": missing}
     return {name: listed(values) for name, values in lists.items()} | {"group": group}

@@ -72,15 +72,15 @@ def init_study(
     sheet: o.Sheet = None,
 ) -> None:
     """Draft study.toml, and prefect.yaml to go with it."""
-    from ..core.inference import infer_schema
-    from ..flows.drafting import write_drafts
+    from ..core.cells.detection import detect_schema
+    from ..storage.drafts import write_drafts
     from ..storage.tables import read_table
     from .summary import show_schema
 
     columns, schema = o.column_choices(ids, categorical, numeric, missing, group), None
     if sample:
         tables = [read_table(path, encoding=encoding, decimal=decimal, sheet=sheet) for path in sample]
-        schema, passed = infer_schema([(table.frame, table.locate) for table in tables], **columns)
+        schema, passed = detect_schema([(table.frame, table.locate) for table in tables], **columns)
         show_schema(schema, passed)
     elif any(columns.values()):
         raise InputError("The column options describe a table. Give one with --sample.")
@@ -96,7 +96,7 @@ def check_study(
     home: o.HomeFolder = Path(),
 ) -> None:
     """Check a study, and a site's table against it. Nothing is sent."""
-    from ..core.cells import absent_columns, parse
+    from ..core.cells.parsing import absent_columns, parse
     from ..flows.federation import check_site
     from ..storage.home import SETTINGS, Home
     from ..storage.study_file import read_study

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ..core.evaluation import Error
+from ..core.choice.evaluation import Error
 from ..core.schema import Schema
 from ..tasks.delivery import Delivered
 from ..tasks.results import SiteResult, describe, non_convergence
@@ -38,13 +38,15 @@ def show_run(results: Sequence[SiteResult], delivered: Sequence[Delivered], out:
         warn(outlier)
     show_delivered(delivered, out)
     if facts["converged"]:
-        say(f"{results[0].analysis.learned.choice.candidate} converged in {facts['iterations']} iterations.")
+        say(
+            f"{results[0].imputation.learned.choice.candidate} converged in {facts['iterations']} iterations."
+        )
     else:
         warn(non_convergence(facts["iterations"]))
     say(f"{facts['rounds']} encrypted rounds; {facts['bytes_per_site'] / 1e6:.1f} MB uploaded a site.")
     say(f"Audit digest: {facts['digest']}")
     say(f"Report: {out / 'report.html'}")
-    show_errors({each.name: each.analysis.errors for each in results})
+    show_errors({each.name: each.imputation.errors for each in results})
 
 
 def show_delivered(delivered: Sequence[Delivered], out: Path) -> None:

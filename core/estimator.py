@@ -9,18 +9,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .candidates import check_size
-from .cells import locate_in, parse
+from .cells.detection import detect_schema
+from .cells.frames import complete
+from .cells.parsing import locate_in, parse
+from .choice.candidates import check_size
 from .errors import ConvergenceWarning, ImputationWarning, InputError
-from .frames import complete
-from .inference import infer_schema
 from .learning import learn, sample_posterior
+from .methods.svd.fit import SvdFit
+from .moved import register_old_names
 from .randomness import local_stream
 from .records import validating
 from .schema import Cells, Floats
 from .study import Settings
 from .summary import run_in_the_clear
-from .svd_fit import SvdFit
+
+register_old_names()
 
 _LOCATE = locate_in("the table")
 
@@ -118,7 +121,7 @@ class MultilevelImputer:
         group, options["seed"] = options.pop("group"), options.pop("random_state")
         with validating("MultilevelImputer"):
             settings = Settings(**{name.removeprefix("n_"): value for name, value in options.items()})
-        schema, _ = infer_schema(
+        schema, _ = detect_schema(
             [(frame, _LOCATE)], group=None if group is None else str(group), by_dtype=True
         )
         cells = parse(frame, schema, _LOCATE)

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .candidates import Candidate, check_size, converged, iterate
-from .census import Census, take_census
-from .encoding import Encoding, Table
-from .gaussian import GaussianFitter
-from .gaussian_fit import GaussianFit
-from .model import Model
+from .choice.candidates import Candidate, check_size, converged, iterate
+from .choice.selection import DEFAULT_RANK, Choice, choose
+from .methods.census import Census, take_census
+from .methods.encoding import Encoding, Table
+from .methods.gaussian.fit import GaussianFit
+from .methods.gaussian.fitter import GaussianFitter
+from .methods.model import Model
 from .schema import Cells, Floats, Schema
-from .selection import DEFAULT_RANK, Choice, choose
 from .study import Settings
 from .summary import Steps
 

@@ -8,6 +8,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from .errors import InputError
 from .schema import Record, Schema
 
 MAX_SITES = 500
@@ -33,6 +34,11 @@ def _checked_rank(rank: object) -> int | str:
 Name = Annotated[str, AfterValidator(_checked_name)]
 PublicKey = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 Rank = Annotated[int | Literal["auto"], BeforeValidator(_checked_rank)]
+
+
+def check_sites(count: int) -> None:
+    if not 1 <= count <= MAX_SITES:
+        raise InputError(f"There are {count} sites. Give from 1 to {MAX_SITES}; a site may hold many groups.")
 
 
 def site_names(labels: list[str]) -> list[str]:

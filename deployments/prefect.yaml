@@ -17,25 +17,25 @@ deployments:
         timezone: UTC
 
   - name: "registry-lyon"
-    entrypoint: cipherfill.cli.deployed.join
+    entrypoint: cipherfill.flows.deployed.join
     tags: ["study:registry", "site:lyon"]
     work_pool:
       name: "registry-lyon"
 
   - name: "registry-lille"
-    entrypoint: cipherfill.cli.deployed.join
+    entrypoint: cipherfill.flows.deployed.join
     tags: ["study:registry", "site:lille"]
     work_pool:
       name: "registry-lille"
 
   - name: "registry-paris"
-    entrypoint: cipherfill.cli.deployed.join
+    entrypoint: cipherfill.flows.deployed.join
     tags: ["study:registry", "site:paris"]
     work_pool:
       name: "registry-paris"
 
   - name: "registry-nantes"
-    entrypoint: cipherfill.cli.deployed.join
+    entrypoint: cipherfill.flows.deployed.join
     tags: ["study:registry", "site:nantes"]
     work_pool:
       name: "registry-nantes"

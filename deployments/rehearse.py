@@ -29,14 +29,14 @@ from cipherfill.cli.main import run
 from cipherfill.core.errors import InputError
 from cipherfill.core.study import COORDINATOR, Member, Plan, Study
 from cipherfill.crypto.errors import ProtocolError
-from cipherfill.flows.drafting import draft_deployments
-from cipherfill.flows.runner import COORDINATOR_FLOW, deployment_of
-from cipherfill.flows.server import NO_TELEMETRY
-from cipherfill.flows.sources import Source, check_paths, one_site_each
+from cipherfill.flows.plumbing.connection import NO_TELEMETRY
+from cipherfill.flows.plumbing.runner import COORDINATOR_FLOW, deployment_of
+from cipherfill.storage.drafts import draft_deployments
 from cipherfill.storage.home import Home
 from cipherfill.storage.outputs import Stage, staged
 from cipherfill.storage.tables import read_table
 from cipherfill.tasks import guards
+from cipherfill.tasks.sources import Source, check_paths, one_site_each
 
 STUDY, TIMEOUT = "rehearsal", 600
 FINAL = {"COMPLETED", "FAILED", "CRASHED", "CANCELLED"}

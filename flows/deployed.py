@@ -4,19 +4,18 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from prefect import Flow, flow
+from prefect import flow
 from prefect.states import Failed
 
 from ..core.errors import InputError
 from ..core.study import Study
+from ..storage.deployments import COORDINATOR_FLOW, SITE_FLOW
 from ..storage.home import Home
-from ..tasks.delivery import Render
+from ..tasks.discovery import Lookout
 from ..tasks.monitor import Monitor
 from ..tasks.prefect_tasks import Shield
 from . import federation
-from .discovery import Lookout
-from .orchestration import watcher_for
-from .runner import COORDINATOR_FLOW, SITE_FLOW
+from .plumbing.recording import watcher_for
 
 
 @flow(name=COORDINATOR_FLOW, persist_result=False, log_prints=False)
@@ -25,17 +24,14 @@ def coordinate() -> object:
     return _act(federation.coordinate, coordinator=True)
 
 
-def site_flow(render: Render) -> Flow[[str | None], object]:
-    @flow(name=SITE_FLOW, persist_result=False, log_prints=False)
-    def join(run: str | None = None) -> object:
-        """Take part in a run of the study that this site has approved."""
+@flow(name=SITE_FLOW, persist_result=False, log_prints=False)
+def join(run: str | None = None) -> object:
+    """Take part in a run of the study that this site has approved."""
 
-        def work(home: Home, study: Study, monitor: Monitor) -> None:
-            federation.join(home, study, Lookout(home, monitor).wait(run), monitor, render)
+    def work(home: Home, study: Study, monitor: Monitor) -> None:
+        federation.join(home, study, Lookout(home, monitor).wait(run), monitor)
 
-        return _act(work, coordinator=False)
-
-    return join
+    return _act(work, coordinator=False)
 
 
 def _act(work: Callable[[Home, Study, Monitor], object], *, coordinator: bool) -> object:

@@ -9,21 +9,22 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core import fingerprints
-from ..core.analysis import Analysis, analyse, secret_for_draws
-from ..core.cells import parse
+from ..core.cells import fingerprints
+from ..core.cells.parsing import parse
 from ..core.errors import InputError
+from ..core.imputation import Imputation, impute_site, secret_for_draws
 from ..core.schema import Cells
 from ..core.study import COORDINATOR, Study
 from ..core.summary import Steps
 from ..crypto.errors import BadMessage, ProtocolError, Refusal
 from ..crypto.messages import Message, file_name
+from ..report.pages import render
 from ..storage.exchange import Unreachable
 from ..storage.home import Home
 from ..storage.outputs import staged
 from ..tasks import guards
 from ..tasks.coordinator import Coordinator, new_run
-from ..tasks.delivery import Delivered, Destination, Render, write_run
+from ..tasks.delivery import Delivered, Destination, write_run
 from ..tasks.monitor import Monitor
 from ..tasks.party import Interrupted, Party, Seat, is_stale
 from ..tasks.results import SiteResult
@@ -43,9 +44,7 @@ def coordinate(home: Home, study: Study, monitor: Monitor) -> dict[str, object]:
     return facts
 
 
-def join(
-    home: Home, study: Study, run: str, monitor: Monitor, render: Render
-) -> tuple[SiteResult, Delivered] | None:
+def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResult, Delivered] | None:
     """Take part in a run, or resume it. None if this site has already seen it through."""
     with home.locked(study.timeout):
         if outcome := home.state.outcome(run):
@@ -60,11 +59,11 @@ def join(
             warnings = guards.as_warnings(guards.cautions(study.guards, len(study.sites)))
             result = SiteResult(home.name, study, work.cells, site.result, site.receipt, warnings)
             with staged(home.out, home.inputs, run) as stage:
-                analysis = result.analysis
+                imputation = result.imputation
                 delivered = work.destination.write(
-                    stage, study.table, analysis.learned.values, analysis.draws
+                    stage, study.table, imputation.learned.values, imputation.draws
                 )
-                write_run(stage, [result], render)
+                write_run(stage, [result], render([result]))
     monitor.conclude(
         {
             "study": study.name,
@@ -104,7 +103,7 @@ class _SiteWork:
         table = self.destination.table
         return parse(table.frame, self._seat.study.table, table.locate)
 
-    def start(self) -> Steps[Analysis]:
+    def start(self) -> Steps[Imputation]:
         """Everything that can be refused is, before the site says hello."""
         home, seat = self._home, self._seat
         with staged(home.out, home.inputs, seat.run) as stage:
@@ -113,15 +112,17 @@ class _SiteWork:
         version = hashlib.sha256(np.sort(rows).tobytes()).digest()
         if seat.journal.once("table", lambda: version) != version:
             raise InputError("The table has changed since this run was interrupted. Start a new run.")
-        return self._analyse(rows)
+        return self._impute(rows)
 
-    def _analyse(self, rows: fingerprints.Prints) -> Steps[Analysis]:
+    def _impute(self, rows: fingerprints.Prints) -> Steps[Imputation]:
         study = self._seat.study
         self._home.state.remember(rows)
         private = self._seat.journal.once("draws", secrets.token_bytes).hex()
         secret = secret_for_draws(study.model, self._home.name, private)
         return (
-            yield from analyse(self.cells, study.table, study.model, study.guards.min_count, secret=secret)
+            yield from impute_site(
+                self.cells, study.table, study.model, study.guards.min_count, secret=secret
+            )
         )
 
 

@@ -8,18 +8,18 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..core.cells import locate_in, parse
+from ..core.cells.detection import detect_schema
+from ..core.cells.frames import absent_values, complete
+from ..core.cells.parsing import locate_in, parse
 from ..core.errors import ConvergenceWarning, ImputationWarning, InputError
-from ..core.frames import absent_values, complete
-from ..core.inference import infer_schema
 from ..core.records import validating
-from ..core.study import Plan, site_names
+from ..core.study import Plan, check_sites, site_names
 from ..storage.exchange import Exchange, Folder, Memory
 from ..tasks.delivery import gaps_left
 from ..tasks.monitor import Monitor
 from ..tasks.results import describe, non_convergence
-from .local import NO_CAP, check_sites, run_locally
-from .runner import Runner
+from .local import NO_CAP, run_locally
+from .plumbing.runner import Runner
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def impute_federated(
         raise InputError("Expected a DataFrame for each site, as in {'lyon': a, 'lille': b}.")
     check_sites(len(tables))
     frames = [(frame, locate_in(str(key))) for key, frame in tables.items()]
-    schema, _ = infer_schema(
+    schema, _ = detect_schema(
         frames,
         ids=_names(ids),
         categorical=_names(categorical),
@@ -106,21 +106,21 @@ def impute_federated(
     )
     facts = describe(results)
     notices = facts["notices"] + [
-        notice for each in results for notice in gaps_left(each.name, schema, each.analysis.learned.values)
+        notice for each in results for notice in gaps_left(each.name, schema, each.imputation.learned.values)
     ]
     for notice in notices:
         warnings.warn(notice, ImputationWarning, stacklevel=2)
     if not facts["converged"]:
         warnings.warn(non_convergence(facts["iterations"]), ConvergenceWarning, stacklevel=2)
-    analyses = {key: result.analysis for key, result in zip(tables, results, strict=True)}
+    imputations = {key: result.imputation for key, result in zip(tables, results, strict=True)}
     return FederatedResult(
-        tables={key: complete(tables[key], schema, each.learned.values) for key, each in analyses.items()},
+        tables={key: complete(tables[key], schema, each.learned.values) for key, each in imputations.items()},
         absent_columns={
-            key: absent_values(tables[key], schema, each.learned.values) for key, each in analyses.items()
+            key: absent_values(tables[key], schema, each.learned.values) for key, each in imputations.items()
         },
         draws={
             key: [complete(tables[key], schema, draw) for draw in each.draws]
-            for key, each in analyses.items()
+            for key, each in imputations.items()
         },
         **{name: facts[name] for name in ("converged", "iterations", "rounds", "bytes_per_site", "guards")},
     )

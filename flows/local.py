@@ -4,11 +4,10 @@ import secrets
 from collections.abc import Mapping
 from functools import partial
 
-from ..core import fingerprints
-from ..core.analysis import Analysis, analyse, secret_for_draws
-from ..core.errors import InputError
+from ..core.cells import fingerprints
+from ..core.imputation import Imputation, impute_site, secret_for_draws
 from ..core.schema import Cells
-from ..core.study import COORDINATOR, MAX_SITES, Member, Plan, Study
+from ..core.study import COORDINATOR, Member, Plan, Study
 from ..crypto.identity import Identity
 from ..storage.exchange import Exchange
 from ..storage.state import State
@@ -22,11 +21,6 @@ from ..tasks.site import Site
 STUDY = "local"
 # Whoever holds all the files has nothing to fear from many rounds.
 NO_CAP = 10**9
-
-
-def check_sites(count: int) -> None:
-    if not 1 <= count <= MAX_SITES:
-        raise InputError(f"There are {count} sites. Give from 1 to {MAX_SITES}; a site may hold many groups.")
 
 
 def run_locally(
@@ -50,11 +44,11 @@ def run_locally(
     seats = {
         name: Seat(study, run, name, identity, exchange, monitor) for name, identity in identities.items()
     }
-    coordinator, sites = Coordinator(seats[COORDINATOR]), list[Site[Analysis]]()
+    coordinator, sites = Coordinator(seats[COORDINATOR]), list[Site[Imputation]]()
     for turn, (name, cells) in enumerate(tables.items()):
         secret = secret_for_draws(plan.model, name, secrets.token_hex())
         start = partial(
-            analyse, cells, plan.table, plan.model, plan.guards.min_count, secret=secret, turn=turn
+            impute_site, cells, plan.table, plan.model, plan.guards.min_count, secret=secret, turn=turn
         )
         if name in states:
             states[name].begin(run)

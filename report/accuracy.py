@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import groupby
 
-from ..core.evaluation import Error
+from ..core.choice.evaluation import Error
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any
 
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 
+from ..tasks.delivery import SITES
 from ..tasks.results import SiteResult
 from . import formats, structure
 from .accuracy import comparisons
@@ -32,9 +33,15 @@ _TEMPLATES = Environment(
 _TEMPLATES.filters.update(formats.FILTERS)
 
 
+def render(results: Sequence[SiteResult]) -> dict[str, bytes]:
+    """The pages, by their place in the output folder."""
+    pages = {f"{SITES}/{result.name}/report.html": site_page(result) for result in results}
+    return pages | {"report.html": overview_page(results)}
+
+
 def site_page(result: SiteResult) -> bytes:
     """The site's own table and the totals that all sites see. No other site is named."""
-    learned = result.analysis.learned
+    learned = result.imputation.learned
     gaps = find_gaps(result.cells, learned)
     return _render(
         "site.jinja",
@@ -44,8 +51,8 @@ def site_page(result: SiteResult) -> bytes:
         name=result.name,
         gaps=gaps,
         distributions=distributions(result.cells, learned, gaps),
-        comparisons=comparisons(result.analysis.errors),
-        draws=len(result.analysis.draws),
+        comparisons=comparisons(result.imputation.errors),
+        draws=len(result.imputation.draws),
         warnings=result.warnings,
         sent=result.receipt.size,
         shared=kinds_shared([result.receipt]),
@@ -60,7 +67,7 @@ def overview_page(results: Sequence[SiteResult]) -> bytes:
     return _render(
         "overview.jinja",
         first,
-        range(first.analysis.learned.model.encoding.width),
+        range(first.imputation.learned.model.encoding.width),
         roster=[each.name for each in results],
         warnings=[each for each in first.warnings if all(each in other.warnings for other in others)],
         sent=fmean(each.receipt.size for each in results),
@@ -70,7 +77,7 @@ def overview_page(results: Sequence[SiteResult]) -> bytes:
 
 def _render(template: str, result: SiteResult, shown: Sequence[int], **own: Any) -> bytes:
     """Adds what is the same at every site. `shown` are the encoded columns that the page may name."""
-    learned, style = result.analysis.learned, _read("style.css")
+    learned, style = result.imputation.learned, _read("style.css")
     page = _TEMPLATES.get_template(template).render(
         style=style,
         style_hash=base64.b64encode(hashlib.sha256(style.encode()).digest()).decode(),

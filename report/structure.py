@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.encoding import Encoding
-from ..core.gaussian_fit import GaussianFit
-from ..core.model import Model
+from ..core.methods.encoding import Encoding
+from ..core.methods.gaussian.fit import GaussianFit
+from ..core.methods.model import Model
+from ..core.methods.svd.fit import Components, SvdFit
 from ..core.schema import Floats
-from ..core.svd_fit import Components, SvdFit
 
 MAX_COMPONENTS = 3
 MAX_LOADINGS = 20

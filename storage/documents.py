@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..core.errors import InputError
-from ..core.model import Model
+from ..core.methods.model import Model
 from ..core.records import validating
 from ..core.schema import Record
 

@@ -14,8 +14,8 @@ from typing import Literal
 
 import numpy as np
 
+from ..core.cells.fingerprints import Prints
 from ..core.errors import InputError
-from ..core.fingerprints import Prints
 from ..core.records import validating
 from ..core.schema import Record
 from ..crypto.messages import is_run

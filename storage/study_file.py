@@ -5,9 +5,9 @@ from pathlib import Path
 
 import tomlkit
 
+from ..core.cells.spelling import canonical
 from ..core.errors import InputError
 from ..core.schema import Column, Schema
-from ..core.spelling import canonical
 from ..core.study import Guards, Member, Plan, Settings, Study
 from .documents import read_toml, validate
 

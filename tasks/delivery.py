@@ -1,21 +1,18 @@
 """The files that a run leaves for its users. docs/commands.md lists them."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.cells.frames import absent_values, fills
 from ..core.errors import InputError
-from ..core.frames import absent_values, fills
 from ..core.schema import Floats, Schema
 from ..storage.files import PRIVATE_FILE, PRIVATE_FOLDER
 from ..storage.outputs import LAST, Stage
 from ..storage.tables import Table, csv_bytes
 from .results import SiteResult, describe
-
-Render = Callable[[Sequence[SiteResult]], Mapping[str, bytes]]
-"""The report's pages, by their place in the output folder."""
 
 EXCHANGE, SITES, MARKS, DRAWS, ABSENT = "exchange", "sites", "imputed-cells", "draws", "absent-columns"
 
@@ -80,13 +77,13 @@ def gaps_left(name: str, schema: Schema, values: list[Floats]) -> list[str]:
 def write_run(
     stage: Stage,
     results: Sequence[SiteResult],
-    render: Render,
+    pages: Mapping[str, bytes],
     origins: Mapping[str, tuple[str, str]] | None = None,
 ) -> None:
     for result in results:
         (stage.folder / SITES / result.name).mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
-        model = result.analysis.learned.model.model_copy(update={"site": (origins or {}).get(result.name)})
+        model = result.imputation.learned.model.model_copy(update={"site": (origins or {}).get(result.name)})
         stage.write(f"{SITES}/{result.name}/model.json", model.model_dump_json().encode(), PRIVATE_FILE)
-    for name, page in render(results).items():
+    for name, page in pages.items():
         stage.write(name, page)
     stage.write(LAST, json.dumps(describe(results), indent=2).encode() + b"\n")

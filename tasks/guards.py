@@ -1,9 +1,9 @@
-"""The guards on sites and rows. Those on columns follow from summed counts: see `core.census`."""
+"""The guards on sites and rows. Those on columns follow from summed counts: see `core.methods.census`."""
 
 from collections.abc import Iterable
 
-from ..core.census import Action
-from ..core.fingerprints import Prints, rows_changed
+from ..core.cells.fingerprints import Prints, rows_changed
+from ..core.methods.census import Action
 from ..core.study import Guards
 
 MIN_SITES = 3

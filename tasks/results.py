@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.analysis import Analysis
-from ..core.census import Action
+from ..core.imputation import Imputation
+from ..core.methods.census import Action
 from ..core.schema import Cells
 from ..core.study import Plan
 from .site import Receipt
@@ -21,18 +21,18 @@ class SiteResult:
     plan: Plan
     cells: Cells
     """As observed."""
-    analysis: Analysis
+    imputation: Imputation
     receipt: Receipt
     warnings: list[Action]
     """From the guards on sites and rows."""
 
     @property
     def actions(self) -> list[Action]:
-        return [*self.analysis.learned.census.actions, *self.warnings]
+        return [*self.imputation.learned.census.actions, *self.warnings]
 
     def outliers(self) -> Iterator[str]:
         """A typing error of this size would drag a column's imputations with it, at every site."""
-        for position, column, profile, _ in self.analysis.learned.model.encoding.modelled():
+        for position, column, profile, _ in self.imputation.learned.model.encoding.modelled():
             if column.numeric and profile.observed >= MIN_OUTLIER_SAMPLE:
                 scores = np.abs(self.cells.values[position] - profile.centre) / profile.scale
                 if (scores > np.sqrt(profile.observed / 2)).any():
@@ -41,7 +41,7 @@ class SiteResult:
 
 def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
     """The content of run.json."""
-    learned, receipt = results[0].analysis.learned, results[0].receipt
+    learned, receipt = results[0].imputation.learned, results[0].receipt
     return {
         "format": 1,
         "run": receipt.run,
@@ -59,9 +59,9 @@ def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
         "notices": learned.notices,
         "cross_validation": [score.model_dump(exclude_none=True) for score in learned.choice.scores],
         "evaluation": {
-            each.name: [error.model_dump() for error in each.analysis.errors]
+            each.name: [error.model_dump() for error in each.imputation.errors]
             for each in results
-            if each.analysis.errors
+            if each.imputation.errors
         },
     }
 

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 from consortium import ROOT, cli, finish, spawn
 
-from cipherfill.core import fingerprints
-from cipherfill.core.cells import parse
+from cipherfill.core.cells import fingerprints
+from cipherfill.core.cells.parsing import parse
 from cipherfill.crypto.identity import Identity
 from cipherfill.storage.home import Home, read_card
 from cipherfill.storage.study_file import read_study

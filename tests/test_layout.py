@@ -1,12 +1,15 @@
 import ast
 import sys
+import tomllib
+from collections import Counter
+from graphlib import TopologicalSorter
 
 import pytest
 from consortium import ROOT, finish, hospitals, save, spawn
 
 import cipherfill
 
-LAYERS = ["core", "crypto", "storage", "tasks", "flows", "report", "cli"]
+LAYERS = ["core", "crypto", "storage", "tasks", "report", "flows", "cli"]
 MAY_IMPORT = {layer: set(LAYERS[: i + 1]) for i, layer in enumerate(LAYERS)} | {"crypto": {"crypto"}}
 PURE = {"os", "io", "pathlib", "shutil", "socket", "subprocess", "fsspec", "prefect"}
 FORBIDDEN = {
@@ -14,31 +17,55 @@ FORBIDDEN = {
     "crypto": PURE | {"pandas"},
     "storage": {"prefect", "tenseal"},
 }
+MAX_FILES = 20
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for layer in LAYERS
+    for path in (ROOT / layer).rglob("*.py")
+}
 
 
-def imports(layer):
-    """(file, layer or None, library or None) for each import, however deep."""
-    for path in (ROOT / layer).rglob("*.py"):
-        package = path.relative_to(ROOT).parts[:-1]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ((path, None, each.name.split(".")[0]) for each in node.names)
-            elif isinstance(node, ast.ImportFrom) and not node.level:
-                yield path, None, node.module.split(".")[0]
-            elif isinstance(node, ast.ImportFrom):
-                target = [
-                    *package[: len(package) + 1 - node.level],
-                    *(node.module or node.names[0].name).split("."),
-                ]
-                yield path, target[0], None
+def imports(module):
+    """Our modules and the libraries that it imports, however deep in a function."""
+    path, ours, libraries = SOURCES[module], set(), set()
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            libraries |= {each.name.split(".")[0] for each in node.names}
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            libraries.add(node.module.split(".")[0])
+        elif isinstance(node, ast.ImportFrom):
+            source = ".".join(filter(None, [*package[: len(package) + 1 - node.level], node.module]))
+            named = (f"{source}.{each.name}" for each in node.names)
+            ours |= {each if each in SOURCES else source for each in named}
+    return ours, libraries
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_downward(layer):
-    found = list(imports(layer))
+    found = {module: imports(module) for module in SOURCES if module.split(".")[0] == layer}
     assert found
     banned = FORBIDDEN.get(layer, set()) | {"pickle", "marshal", "cipherfill"}
-    assert [each for each in found if each[1] not in {None, *MAY_IMPORT[layer]} or each[2] in banned] == []
+    for module, (ours, libraries) in found.items():
+        assert {each.split(".")[0] for each in ours} <= MAY_IMPORT[layer], module
+        assert not libraries & banned, module
+
+
+def test_no_files_import_each_other_in_a_circle():
+    in_order = TopologicalSorter({module: imports(module)[0] for module in SOURCES}).static_order()
+    assert set(in_order) == set(SOURCES)
+
+
+def test_no_folder_is_crowded():
+    files = [*SOURCES.values(), *(ROOT / "tests").rglob("*.py"), *(ROOT / "benchmarks").rglob("*.py")]
+    sizes = Counter(path.parent for path in files)
+    assert [folder for folder, size in sizes.items() if size > MAX_FILES] == []
+
+
+def test_the_wheel_has_every_folder():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {".".join(["cipherfill", *path.relative_to(ROOT).parts[:-1]]) for path in SOURCES.values()}
+    assert set(listed) == {"cipherfill", *folders}
 
 
 def modules_after(*arguments):
@@ -52,7 +79,9 @@ def modules_after(*arguments):
 
 
 def test_help_imports_nothing_heavy():
-    assert modules_after("--help") & {"typer", "prefect", "pandas", "tenseal", "numpy"} == {"typer"}
+    assert modules_after("--help") & {"typer", "prefect", "pandas", "tenseal", "numpy", "sklearn"} == {
+        "typer"
+    }
 
 
 def test_no_prefect_means_no_prefect(tmp_path):

@@ -4,7 +4,7 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from ...core.cells import check_shape
+from ...core.cells.parsing import check_shape
 from ...core.errors import InputError
 from .table import Table, as_csv
 

@@ -8,12 +8,12 @@ from itertools import islice, pairwise
 import numpy as np
 import pandas as pd
 
-from ...core.cells import Locate
+from ...core.cells.detection import check_width
+from ...core.cells.kinds import ID, Sample, kind_of
+from ...core.cells.parsing import Locate
+from ...core.cells.spelling import MISSING, canonical, spell, to_number
 from ...core.errors import InputError
-from ...core.inference import check_width
-from ...core.kinds import ID, Sample, kind_of
 from ...core.schema import Indices
-from ...core.spelling import MISSING, canonical, spell, to_number
 from .plain import Texts
 
 Row = Sequence[str]

@@ -9,9 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...core.cells import locate_in
-from ...core.frames import Fill, filled_column
-from ...core.spelling import spell
+from ...core.cells.frames import Fill, filled_column
+from ...core.cells.parsing import locate_in
+from ...core.cells.spelling import spell
 from .table import Table
 
 # As floats, long record numbers would be rounded wherever one is missing.

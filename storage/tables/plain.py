@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ...core.columns import Distinct
-from ...core.spelling import spell, to_number
+from ...core.cells.columns import Distinct
+from ...core.cells.spelling import spell, to_number
 
 Texts = NDArray[np.object_]
 

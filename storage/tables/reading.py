@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from ...core.cells import check_shape
+from ...core.cells.parsing import check_shape
 from ...core.errors import InputError
 from .delimited import read_delimited
 from .statistical import READERS, read_statistical

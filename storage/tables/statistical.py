@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...core.cells import locate_in
+from ...core.cells.frames import Fill, filled_column
+from ...core.cells.parsing import locate_in
 from ...core.errors import InputError
-from ...core.frames import Fill, filled_column
 from .table import Table, as_csv
 
 READERS = {

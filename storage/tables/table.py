@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ...core.cells import Locate, column_places, locate_in, read_column
-from ...core.columns import read_labels
-from ...core.frames import Fill, complete, fills, named
+from ...core.cells.columns import read_labels
+from ...core.cells.frames import Fill, complete, fills, named
+from ...core.cells.parsing import Locate, column_places, locate_in, read_column
+from ...core.cells.spelling import missing_keys, name_key
 from ...core.schema import Floats, Indices, Schema
-from ...core.spelling import missing_keys, name_key
 from .plain import Texts, csv_bytes, fields, header_line, lines
 
 NA = "NA"

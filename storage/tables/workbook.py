@@ -12,11 +12,11 @@ import numpy as np
 import openpyxl
 import xlrd  # type: ignore[import-untyped]
 
-from ...core.cells import suggest
+from ...core.cells.frames import Fill
+from ...core.cells.parsing import suggest
+from ...core.cells.spelling import name_key, spell, to_number
 from ...core.errors import InputError
-from ...core.frames import Fill
 from ...core.schema import Flags
-from ...core.spelling import name_key, spell, to_number
 from . import sheet_xml
 from .layout import Layout, lay_out
 from .numerals import read_numerals

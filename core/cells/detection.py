@@ -1,0 +1,102 @@
+"""Work out a schema from the tables themselves."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import pandas as pd
+
+from ..errors import InputError
+from ..records import validating
+from ..schema import MAX_LEVELS, MAX_WIDTH, Column, Schema
+from .kinds import CATEGORICAL, ID, NUMERIC, Sample, kind_of, levels_of
+from .parsing import Locate, check_shape, suggest
+from .spelling import missing_keys, name_key, spell
+
+_GROUP = "group"
+_UNNAMED = re.compile(r"(unnamed: \d+)?")
+
+
+def detect_schema(
+    frames: Sequence[tuple[pd.DataFrame, Locate]],
+    *,
+    ids: Iterable[str] = (),
+    categorical: Iterable[str] = (),
+    numeric: Iterable[str] = (),
+    group: str | None = None,
+    missing: Iterable[str] = (),
+    by_dtype: bool = False,
+) -> tuple[Schema, dict[str, str]]:
+    """The schema over all the frames' columns, and the reason for each column that passes through.
+
+    With `by_dtype`, numeric dtypes are always numeric, and digits held as text are levels.
+    """
+    codes = tuple(missing)
+    names, samples = _gather(frames, missing_keys(codes))
+    groups = [] if group is None else [group]
+    given = _given_kinds(names, {ID: ids, CATEGORICAL: categorical, NUMERIC: numeric, _GROUP: groups})
+    columns, passed, width = [], {}, 0
+    for key, name in names.items():
+        # Popped, so that what was read of one column is freed before the next.
+        parts = samples.pop(key)
+        kind = given.get(key) or ("no name" if _UNNAMED.fullmatch(key) else None)
+        if kind in (None, CATEGORICAL):
+            parts = [part for part in parts if not part.empty]
+            kind = kind if kind and parts else kind_of(name, parts, by_dtype=by_dtype)
+        if kind in (NUMERIC, CATEGORICAL):
+            columns.append(
+                Column(name=name, type="numeric") if kind == NUMERIC else _categorical(name, parts)
+            )
+            width += columns[-1].width
+        elif kind != _GROUP:
+            passed[name] = str(kind)
+        if width > MAX_WIDTH:
+            break
+    with validating(frames[0][1](None) if len(frames) == 1 else "The tables"):
+        group = None if group is None else names[name_key(group)]
+        return Schema(columns=tuple(columns), group=group, missing=codes), passed
+
+
+def _gather(
+    frames: Sequence[tuple[pd.DataFrame, Locate]], missing: frozenset[str]
+) -> tuple[dict[str, str], dict[str, list[Sample]]]:
+    names: dict[str, str] = {}
+    samples: dict[str, list[Sample]] = {}
+    for frame, locate in frames:
+        check_shape(frame, locate)
+        check_width(frame.shape[1], locate(None))
+        for label, series in frame.items():
+            key = name_key(label)
+            names.setdefault(key, spell(label))
+            samples.setdefault(key, []).append(Sample(series, locate, missing))
+    return names, samples
+
+
+def check_width(columns: int, name: str) -> None:
+    """Leaves ample room for columns that pass through."""
+    if columns > 2 * MAX_WIDTH:
+        raise InputError(
+            f"{name} has {columns} columns, and at most {MAX_WIDTH} can be modelled. Leave some out."
+        )
+
+
+def _given_kinds(names: dict[str, str], named: dict[str, Iterable[str]]) -> dict[str, str]:
+    given: dict[str, str] = {}
+    for kind, chosen in named.items():
+        for name in chosen:
+            key = name_key(name)
+            if key not in names:
+                raise InputError(f"No table has a column {name!r}. {suggest(name, names.values())}")
+            # A group is a label outside the model already, so calling it one is no contradiction.
+            if given.get(key, kind) != kind and (kind != _GROUP or given[key] == NUMERIC):
+                raise InputError(f"Column {name!r} is named as both {given[key]} and {kind}. Choose one.")
+            given[key] = kind
+    return given
+
+
+def _categorical(name: str, samples: Sequence[Sample]) -> Column:
+    hopeless = any(len(sample.distinct.values) > 10 * MAX_LEVELS for sample in samples)
+    if hopeless or len(levels := levels_of(samples)) > MAX_LEVELS:
+        raise InputError(
+            f"Column {name!r} has over {MAX_LEVELS} levels. Merge some, or pass it through with --id."
+        )
+    return Column(name=name, type="categorical", levels=levels)

@@ -1,0 +1,49 @@
+"""64-bit fingerprints of rows, whatever the order of columns or levels. Not cryptographic.
+
+Sites store them between runs, so the recipe is part of the site state's format.
+"""
+
+import hashlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..schema import Cells, Schema, fold
+
+Prints = NDArray[np.uint64]
+
+
+def of_text(text: str) -> np.uint64:
+    return np.uint64(int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "little"))
+
+
+def scramble(words: Prints) -> Prints:
+    """The finaliser of SplitMix64."""
+    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return words ^ (words >> np.uint64(31))
+
+
+def of_values(cells: Cells, schema: Schema) -> Prints:
+    prints = np.zeros(len(cells), dtype=np.uint64)
+    for column, values in zip(schema.columns, cells.values, strict=True):
+        seen = np.flatnonzero(values == values)
+        if column.numeric:
+            words = (values[seen] + 0.0).view(np.uint64)
+        else:
+            levels = np.array([of_text(fold(level)) for level in column.levels], dtype=np.uint64)
+            words = levels[values[seen].astype(np.intp)]
+        prints[seen] += scramble(words ^ of_text(fold(column.name)))
+    return prints
+
+
+def of_rows(cells: Cells, schema: Schema) -> Prints:
+    """Each row's modelled values and its group."""
+    return of_values(cells, schema) + np.array([of_text(label) for label in cells.labels])[cells.groups]
+
+
+def rows_changed(old: Prints, new: Prints) -> int:
+    """Rows added or rows removed, whichever is more. An edited row is one of each."""
+    _, which = np.unique(np.concatenate([old, new]), return_inverse=True)
+    balance = np.bincount(which, weights=np.repeat([-1, 1], [len(old), len(new)]))
+    return int(max(balance[balance > 0].sum(), -balance[balance < 0].sum()))

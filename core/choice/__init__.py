@@ -1,0 +1,1 @@
+"""Hidden cells: choosing among models, and evaluating the chosen one."""

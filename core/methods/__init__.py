@@ -1,0 +1,1 @@
+"""The census, the encoding, and a folder for each method."""

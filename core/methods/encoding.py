@@ -1,0 +1,209 @@
+"""From cells to the standardised matrix that the methods work on, and back."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ..records import Array
+from ..schema import Cells, Column, Flags, Floats, Indices, Record, Schema
+
+SECTION_ENTRIES = 1 << 18
+
+Fills = list[Floats]
+"""For each variable of a table, its (encoded columns, gaps) imputed values."""
+
+
+class Profile(Record):
+    """What the pooled census says about one column."""
+
+    observed: int
+    centre: Array
+    """The mean, or the proportion of each kept level. Empty if the column is outside the model."""
+    scale: Array
+    levels: tuple[int, ...] = ()
+    held: bool = False
+    """Its gaps are so few that they stay still during the fit."""
+    fallback: float | None = None
+    """What fills the gaps of a column outside the model."""
+    decimals: int | None = None
+    signed: bool = True
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A modelled column at one site."""
+
+    position: int
+    """In the schema."""
+    span: slice
+    """In the encoded columns."""
+    numeric: bool
+    held: bool
+    gaps: Indices
+
+
+class Encoding(Record):
+    table: Schema
+    profiles: tuple[Profile, ...]
+    rows: int
+    groups: int
+    """Like `rows`, counted over all sites."""
+
+    def modelled(self) -> Iterator[tuple[int, Column, Profile, slice]]:
+        start = 0
+        for position, (column, profile) in enumerate(zip(self.table.columns, self.profiles, strict=True)):
+            if width := len(profile.centre):
+                yield position, column, profile, slice(start, start + width)
+                start += width
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [
+            column.name if column.numeric else f"{column.name}={column.levels[level]}"
+            for _, column, profile, _ in self.modelled()
+            for level in profile.levels or [0]
+        ]
+
+    @property
+    def width(self) -> int:
+        return len(self.labels)
+
+    @property
+    def rank(self) -> int:
+        """A column's indicators add up to one, which costs a dimension."""
+        return self.width - sum(not column.numeric for _, column, _, _ in self.modelled())
+
+    @cached_property
+    def centre(self) -> Floats:
+        return np.concatenate([profile.centre for profile in self.profiles])
+
+    @cached_property
+    def scale(self) -> Floats:
+        return np.concatenate([profile.scale for profile in self.profiles])
+
+    @cached_property
+    def numeric(self) -> Flags:
+        widths = [len(profile.centre) for profile in self.profiles]
+        return np.repeat([column.numeric for column in self.table.columns], widths)
+
+    def encode(self, cells: Cells) -> "Table":
+        in_order = bool((np.diff(cells.groups) >= 0).all())
+        order = None if in_order else np.argsort(cells.groups, kind="stable")
+        matrix = np.empty((self.width, len(cells)))
+        variables = []
+        for position, column, profile, span in self.modelled():
+            values = cells.values[position] if order is None else cells.values[position][order]
+            block = matrix[span]
+            if column.numeric:
+                np.subtract(values, profile.centre, out=block[0])
+                gaps = np.flatnonzero(np.isnan(block[0]))
+            else:
+                indicators = values == np.array(profile.levels)[:, None]
+                np.subtract(indicators, profile.centre[:, None], out=block)
+                gaps = np.flatnonzero(~indicators.any(axis=0))
+            block /= profile.scale[:, None]
+            block[:, gaps] = 0
+            variables.append(Variable(position, span, column.numeric, profile.held, gaps))
+        groups = cells.groups if order is None else cells.groups[order]
+        return Table(self, matrix, variables, groups, cells.labels, order)
+
+    def in_units(self, variable: Variable, fill: Floats) -> Floats:
+        """Numbers in their own units, or memberships."""
+        return fill * self.scale[variable.span, None] + self.centre[variable.span, None]
+
+    def standardised(self, variable: Variable, memberships: Floats) -> Floats:
+        return (memberships - self.centre[variable.span, None]) / self.scale[variable.span, None]
+
+
+@dataclass(frozen=True)
+class Table:
+    """One site's encoded rows, sorted by group."""
+
+    encoding: Encoding
+    matrix: Floats
+    """(encoded columns, rows). A gap starts at 0, the pooled mean."""
+    variables: Sequence[Variable]
+    groups: Indices
+    labels: tuple[str, ...]
+    order: Indices | None
+    """Each row's place in the user's table; None if no row has moved."""
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    @cached_property
+    def sizes(self) -> Indices:
+        return np.bincount(self.groups)
+
+    @cached_property
+    def _edges(self) -> Indices:
+        return np.concatenate([[0], np.cumsum(self.sizes)])
+
+    def places(self, rows: Indices) -> Indices:
+        return rows if self.order is None else self.order[rows]
+
+    def group_sums(self, matrix: Floats) -> Floats:
+        """(columns, rows) to (columns, groups)."""
+        return np.add.reduceat(matrix, self._edges[:-1], axis=1)
+
+    def by_row(self, by_group: Floats) -> Floats:
+        return np.repeat(by_group, self.sizes, axis=1)
+
+    def at_gaps(self, variable: Variable, by_group: Floats) -> Floats:
+        """(columns, groups) to (the variable's columns, its gaps)."""
+        ends = np.searchsorted(variable.gaps, self._edges)
+        return np.repeat(by_group[variable.span], ends[1:] - ends[:-1], axis=1)
+
+    def missing(self) -> Flags:
+        """(variables, rows)."""
+        flags = np.zeros((len(self.variables), len(self)), dtype=bool)
+        for row, variable in zip(flags, self.variables, strict=True):
+            row[variable.gaps] = True
+        return flags
+
+    def write(self, fills: Fills) -> None:
+        for variable, fill in zip(self.variables, fills, strict=True):
+            self.matrix[variable.span, variable.gaps] = fill
+
+    def copy(self) -> "Table":
+        return replace(self, matrix=self.matrix.copy())
+
+    def section(self, first: int, end: int) -> "Table":
+        """A view of the groups from `first` up to `end`."""
+        start, stop = self._edges[[first, end]]
+        variables = [
+            replace(each, gaps=each.gaps[slice(*np.searchsorted(each.gaps, [start, stop]))] - start)
+            for each in self.variables
+        ]
+        groups, places = self.groups[start:stop] - first, self.places(np.arange(start, stop))
+        return Table(
+            self.encoding, self.matrix[:, start:stop], variables, groups, self.labels[first:end], places
+        )
+
+    def sections(self, alone: Sequence[int] = ()) -> list["Table"]:
+        """Runs of whole groups, small enough to work on at once. The groups `alone` share none."""
+        firsts = np.flatnonzero(np.diff(self._edges[:-1] * len(self.matrix) // SECTION_ENTRIES)) + 1
+        edges = sorted({0, *firsts.tolist(), *alone, *(k + 1 for k in alone), len(self.labels)})
+        return [self.section(first, end) for first, end in pairwise(edges)]
+
+    def for_fitting(self) -> "Table":
+        """The same matrix, with held gaps set to a typical value and counted as observed.
+
+        The value is one that could have been observed. At the exact mean, the fractional parts of the
+        totals would spell out the patient's row.
+        """
+        for each in self.variables:
+            if each.held:
+                profile = self.encoding.profiles[each.position]
+                if not each.numeric:
+                    typical = (np.arange(len(profile.centre)) == profile.centre.argmax()).astype(float)
+                else:
+                    typical = (
+                        profile.centre if profile.decimals is None else profile.centre.round(profile.decimals)
+                    )
+                self.matrix[each.span, each.gaps] = self.encoding.standardised(each, typical[:, None])
+        variables = [replace(each, gaps=each.gaps[:0]) if each.held else each for each in self.variables]
+        return replace(self, variables=variables)

@@ -1,0 +1,114 @@
+"""Normal distributions given the observed part of each row.
+
+With precision matrix K, the gaps M of a row have covariance inv(K[M, M]): a small matrix. Rows with
+equally many gaps are inverted in one batch, so it costs nothing extra if no two share a pattern.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ...schema import Flags, Floats, Indices
+from ..encoding import Table
+
+BATCH_ENTRIES = 1 << 18
+# The room for inverses, for each encoded cell.
+CACHED_ENTRIES = 8
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Rows with m gaps each. Rows of one group with the same gaps share a pattern."""
+
+    rows: Indices
+    pattern_of_row: Indices
+    columns: Indices
+    """(patterns, m)."""
+    groups: Indices
+    counts: Indices
+
+    def block(self, width: int) -> Indices:
+        """(patterns, m, m): where each pattern's block lies in a flattened P × P matrix."""
+        return self.columns[:, :, None] * width + self.columns[:, None, :]
+
+
+def encoded_gaps(table: Table) -> Flags:
+    """(encoded columns, rows)."""
+    return np.repeat(table.missing(), [each.span.stop - each.span.start for each in table.variables], axis=0)
+
+
+class Patterns:
+    @classmethod
+    def of(cls, table: Table) -> Self:
+        return cls(encoded_gaps(table), table.groups)
+
+    def __init__(self, gaps: Flags, groups: Indices) -> None:
+        self.gaps, self.batches = gaps, []
+        sizes = gaps.sum(axis=0)
+        order = np.lexsort([*np.packbits(gaps, axis=0), groups, sizes])
+        for alike in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
+            if size := int(sizes[alike[0]]):
+                for rows in np.array_split(alike, min(1 + len(alike) * size**2 // BATCH_ENTRIES, len(alike))):
+                    self.batches.append(self._batch(rows, groups[rows]))
+
+    def _batch(self, rows: Indices, groups: Indices) -> Batch:
+        columns = np.nonzero(self.gaps[:, rows].T)[1].reshape(len(rows), -1)
+        new = np.concatenate([[True], np.diff(columns, axis=0).any(axis=1) | (np.diff(groups) != 0)])
+        pattern_of_row = np.cumsum(new) - 1
+        return Batch(rows, pattern_of_row, columns[new], groups[new], np.bincount(pattern_of_row))
+
+
+class Conditional:
+    """The gaps of centred rows under one covariance matrix."""
+
+    def __init__(self, patterns: Patterns, covariance: Floats) -> None:
+        self._patterns = patterns
+        self.precision: Floats = np.asarray(np.linalg.inv(covariance))
+        self._cache: list[Floats] = []
+        self._room = CACHED_ENTRIES * patterns.gaps.size + BATCH_ENTRIES
+
+    def covariances(self) -> Iterator[tuple[Batch, Floats]]:
+        for i, batch in enumerate(self._patterns.batches):
+            if i < len(self._cache):
+                yield batch, self._cache[i]
+                continue
+            inverse = np.asarray(np.linalg.inv(self.precision.take(batch.block(len(self.precision)))))
+            self._room -= inverse.size
+            if self._room >= 0:
+                self._cache.append(inverse)
+            yield batch, inverse
+
+    def complete(self, centred: Floats, random: np.random.Generator | None = None) -> Floats:
+        """Rows, as columns, with each gap at its conditional mean, or drawn if `random` is given."""
+        completed = np.where(self._patterns.gaps, 0, centred)
+        pull = self.precision @ completed
+        for batch, covariance in self.covariances():
+            cells = batch.columns[batch.pattern_of_row] * completed.shape[1] + batch.rows[:, None]
+            values = -np.einsum("rij,rj->ri", covariance[batch.pattern_of_row], pull.take(cells))
+            if random is not None:
+                root = np.linalg.cholesky(covariance)[batch.pattern_of_row]
+                values += np.einsum("rij,rj->ri", root, random.standard_normal(values.shape))
+            completed.put(cells, values)
+        return completed
+
+    def covariance_by_group(self, groups: int) -> Floats:
+        """(groups, P, P): the sum of each group's conditional covariances."""
+        width = len(self.precision)
+        total = np.zeros(groups * width**2)
+        for batch, covariance in self.covariances():
+            cells = batch.block(width) + batch.groups[:, None, None] * width**2
+            np.add.at(total, cells.ravel(), (covariance * batch.counts[:, None, None]).ravel())
+        return total.reshape(groups, width, width)
+
+    def sandwiches(self, by_group: Floats) -> Floats:
+        """(P, P): the sum over rows of C·A·C, for the row's covariance C and its group's matrix A."""
+        width = len(self.precision)
+        total = np.zeros(width**2)
+        for batch, covariance in self.covariances():
+            cells = batch.block(width)
+            filling = by_group.take(cells + batch.groups[:, None, None] * width**2)
+            products = covariance @ filling @ covariance * batch.counts[:, None, None]
+            np.add.at(total, cells.ravel(), products.ravel())
+        return total.reshape(width, width)

@@ -1,0 +1,185 @@
+"""The random-intercept normal model: EM for its parameters, and draws from their posterior."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from ...randomness import shared_stream
+from ...schema import Floats
+from ...study import ROUNDS_A_DRAW
+from ...summary import Part, Steps, Summary, Totals, scalar
+from ..anderson import Anderson
+from ..encoding import Table
+from .conditional import Conditional, Patterns
+from .fit import GaussianFit
+
+# The pull of the within covariance toward its diagonal, in rows for each encoded column.
+DEFAULT_PRIOR = 0.3
+# Keeps the covariance invertible: a column's indicators are collinear.
+RIDGE = 1e-4
+# A level's covariances are halved if only this many rows have it.
+RARE = 2
+BURN_IN = 10
+
+MEAN, BETWEEN, WITHIN = "mean of group means", "their cross-products", "cross-products of residuals"
+
+
+Sums = tuple[Floats, Floats, Floats]
+"""Over some groups: their means, those means' cross-products, and the residuals' cross-products."""
+
+
+class _Section:
+    """Some of a site's groups. Given the parameters they are independent of the rest, which bounds memory."""
+
+    def __init__(self, table: Table) -> None:
+        self._table, self._patterns = table, Patterns.of(table)
+        self._imputed = np.zeros(int(self._patterns.gaps.sum()))
+        self.change = 0.0
+        self.drawn_means = np.empty(0)
+
+    def means(self, fit: GaussianFit) -> Floats:
+        return fit.posterior(self._table, Conditional(self._patterns, fit.within)).means
+
+    def expect(self, fit: GaussianFit) -> Sums:
+        table, conditional = self._table, Conditional(self._patterns, fit.within)
+        groups = fit.posterior(table, conditional)
+        centre = table.by_row(groups.means)
+        residuals = conditional.complete(table.matrix - centre)
+        imputed = (residuals + centre)[self._patterns.gaps]
+        self.change, self._imputed = float(np.sum((imputed - self._imputed) ** 2)), imputed
+
+        # Doubt about a group's mean reaches a row's gaps only through their regression on its observed cells.
+        precision, doubt = conditional.precision, groups.covariances
+        passed_on = (groups.gap_covariances @ precision @ doubt).sum(axis=0)
+        within = residuals @ residuals.T + groups.gap_covariances.sum(axis=0)
+        within += np.tensordot(table.sizes, doubt, 1) - passed_on - passed_on.T
+        within += conditional.sandwiches(precision @ doubt @ precision)
+        return groups.means.sum(axis=1), groups.means @ groups.means.T + doubt.sum(axis=0), within
+
+    def draw(self, fit: GaussianFit, random: np.random.Generator) -> Sums:
+        table, conditional = self._table, Conditional(self._patterns, fit.within)
+        means = self.drawn_means = fit.posterior(table, conditional).draw(random)
+        residuals = conditional.complete(table.matrix - table.by_row(means), random)
+        return means.sum(axis=1), means @ means.T, residuals @ residuals.T
+
+
+class GaussianFitter:
+    def __init__(self, table: Table, prior: float = DEFAULT_PRIOR) -> None:
+        self._table, self._prior = table, prior
+        self._sections = [_Section(section) for section in table.sections()]
+        self._anderson = Anderson()
+        encoding, identity = table.encoding, np.eye(table.encoding.width)
+        counts = np.concatenate([each.observed * each.centre for each in encoding.profiles])
+        self._trust = 1 / (1 + RARE / np.where(encoding.numeric, np.inf, counts))
+        start = np.zeros(encoding.width), 0.2 * encoding.groups * identity, 0.8 * encoding.rows * identity
+        self._layout = self._summary("gaussian iteration", [start])
+        self._moments = self._layout.flatten()
+        self._fit = self._maximise(self._layout.unflatten(self._moments))
+        self.changes: list[float] = []
+
+    def step(self) -> Steps[None]:
+        encoding, layout = self._table.encoding, self._layout
+        moments = self._summary(layout.kind, (section.expect(self._fit) for section in self._sections))
+        change = sum(section.change for section in self._sections) / encoding.rows / encoding.width
+        latest = self.changes[-1] if self.changes else None
+        totals = yield Summary(moments.kind, {**moments.parts, "change": scalar(change)}, change=latest)
+
+        image = np.concatenate(
+            [replace(part, values=totals[name]).flatten() for name, part in layout.parts.items()]
+        )
+        self._moments = self._anderson.advance(self._moments, image)
+        if not _plausible(layout.unflatten(self._moments)):
+            self._moments = image
+        self._fit = self._maximise(layout.unflatten(self._moments))
+        self.changes.append(max(float(totals["change"]), self._anderson.residual / encoding.width))
+
+    def result(self) -> GaussianFit:
+        means = np.hstack([section.means(self._fit) for section in self._sections])
+        return self._fit.with_groups(self._table, means).adapted(self._table)
+
+    def sample(self, count: int, private: np.random.Generator) -> Steps[list[GaussianFit]]:
+        """Draw parameters and group means by data augmentation, starting from the current fit.
+
+        Sites draw their own group means and gaps privately. All draw the same parameters, from a seed
+        to which each contributes, so that their m-th tables belong together.
+        """
+        totals = yield Summary("seed", {"random number": scalar(float(private.integers(1 << 30)))})
+        shared = shared_stream("parameters", int(totals["random number"]))
+        fit, fits = self._fit, []
+        # A column that few groups have says nothing of how groups differ, and its chain would wander off.
+        widest = 1 + 2 * np.sqrt(np.diag(fit.between))
+        for step in range(1, BURN_IN + count * ROUNDS_A_DRAW + 1):
+            totals = yield self._summary(
+                "posterior draw", (each.draw(fit, private) for each in self._sections)
+            )
+            if step > BURN_IN and (step - BURN_IN) % ROUNDS_A_DRAW == 0:
+                fits.append(
+                    fit.with_groups(self._table, np.hstack([each.drawn_means for each in self._sections]))
+                )
+            fit = self._perturb(self._maximise(totals), widest, shared)
+        return fits
+
+    def _summary(self, kind: str, sums: Iterable[Sums]) -> Summary:
+        encoding = self._table.encoding
+        mean, between, within = reduce(lambda a, b: (a[0] + b[0], a[1] + b[1], a[2] + b[2]), sums)
+        return Summary(
+            kind,
+            {
+                MEAN: Part(mean / encoding.groups, encoding.labels),
+                BETWEEN: Part(between / encoding.groups, encoding.labels, symmetric=True),
+                WITHIN: Part(within / encoding.rows, encoding.labels, symmetric=True),
+            },
+        )
+
+    def _maximise(self, moments: Totals) -> GaussianFit:
+        encoding, mean = self._table.encoding, moments[MEAN]
+        width, groups = encoding.width, encoding.groups
+        pull = self._prior * width / (encoding.rows + self._prior * width)
+        within = (1 - pull) * np.outer(self._trust, self._trust) * moments[WITHIN]
+        np.fill_diagonal(within, np.diag(moments[WITHIN]) + RIDGE)
+
+        # A few groups say little. Pull their variances together, and their correlations halfway
+        # toward those within groups: sites differ partly through their mix of patients.
+        between = moments[BETWEEN] - np.outer(mean, mean)
+        variances = np.maximum(np.diag(between), 0)
+        spread = np.sqrt((groups * variances + variances.mean() + 0.01) / (groups + 1))
+        target = (_correlation(within) + np.eye(width)) / 2 * np.outer(spread, spread)
+        pull = width / (groups + width)
+        return GaussianFit(mean=mean, between=(1 - pull) * between + pull * target, within=within)
+
+    def _perturb(self, mode: GaussianFit, widest: Floats, random: np.random.RandomState) -> GaussianFit:
+        encoding = self._table.encoding
+        width, groups = encoding.width, encoding.groups
+        within = _inverse_wishart(
+            mode.within, max(encoding.rows - 1, width + 2) + self._prior * width, random
+        )
+        # The prior steadies correlations between groups, but each variance rests on the groups alone.
+        # Its freedom lies between those of a flat prior on the spread and on the spread's logarithm.
+        spread = np.sqrt(np.diag(mode.between) * groups / random.chisquare(max(groups - 1.5, 1), width))
+        spread = np.minimum(spread, widest)
+        between = _correlation(_inverse_wishart(mode.between, groups + 2 * width, random))
+        between *= np.outer(spread, spread)
+        mean = mode.mean + np.linalg.cholesky(between / groups) @ random.standard_normal(width)
+        return GaussianFit(mean=mean, between=between, within=within)
+
+
+def _plausible(moments: Totals) -> bool:
+    """Extrapolated moments may describe no distribution at all."""
+    between = moments[BETWEEN] - np.outer(moments[MEAN], moments[MEAN])
+    return all(np.linalg.eigvalsh(each)[0] > -1e-9 for each in (between, moments[WITHIN]))
+
+
+def _correlation(covariance: Floats) -> Floats:
+    spread = np.sqrt(np.diag(covariance))
+    return np.asarray(covariance / np.outer(spread, spread))
+
+
+def _inverse_wishart(centre: Floats, freedom: float, random: np.random.RandomState) -> Floats:
+    """By Bartlett's decomposition, spelled out so that no scipy release can make sites differ."""
+    width = len(centre)
+    bartlett = np.tril(random.standard_normal((width, width)), -1)
+    bartlett += np.diag(np.sqrt(random.chisquare(freedom - np.arange(width))))
+    root = np.linalg.solve(bartlett, np.linalg.cholesky(freedom * centre).T)
+    return np.asarray(root.T @ root)

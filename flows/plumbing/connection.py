@@ -1,0 +1,152 @@
+"""Finding a Prefect server: the configured one, the one behind `cipherfill ui`, or an embedded one."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import urllib.request
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ...core.errors import InputError
+from ...crypto.errors import ProtocolError
+from ...storage.files import write_atomically
+
+NO_TELEMETRY = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+}
+# An embedded server only keeps history. It must not start the work of deployments in the same database.
+_RECORD_ONLY = {
+    f"PREFECT_SERVER_SERVICES_{service}_ENABLED": "false"
+    for service in (
+        "SCHEDULER",
+        "LATE_RUNS",
+        "FOREMAN",
+        "TRIGGERS",
+        "CANCELLATION_CLEANUP",
+        "PAUSE_EXPIRATIONS",
+    )
+} | {
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "200",
+}
+
+
+@contextmanager
+def prefect_api() -> Iterator[str]:
+    """Point Prefect at a server for the length of the block, and give its address."""
+    os.environ.update(NO_TELEMETRY)
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    with ExitStack() as stack:
+        url = PREFECT_API_URL.value() or _running_ui() or stack.enter_context(_embedded(0, ui=False))
+        if url.startswith("http://127.0.0.1:"):
+            _bypass_proxy()
+        stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
+        stack.enter_context(_explaining(url))
+        stack.callback(flush)
+        yield url
+
+
+@contextmanager
+def prefect_ui(port: int) -> Iterator[str]:
+    """Serve the embedded history, and let runs reuse this server meanwhile."""
+    os.environ.update(NO_TELEMETRY)
+    if running := _running_ui():
+        raise InputError(f"The UI is already running. Open {running.removesuffix('/api')}.")
+    with _embedded(port, ui=True) as url:
+        write_atomically(_home() / "cipherfill-ui.url", url.encode())
+        with FileLock(_home() / "cipherfill-ui.lock"):
+            yield url.removesuffix("/api")
+
+
+def flush() -> None:
+    """Send what Prefect's client still holds in its queues."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    EventsWorker.drain_all(timeout=60)
+    APILogWorker.drain_all(timeout=60)
+
+
+def _bypass_proxy() -> None:
+    """A hospital's web proxy cannot reach this machine's loopback."""
+    exempt = urllib.request.getproxies().get("no", "").split(",")
+    if not {"*", "127.0.0.1"} & set(exempt):
+        os.environ["no_proxy"] = ",".join(filter(None, [*exempt, "127.0.0.1"]))
+
+
+def _home() -> Path:
+    from prefect.settings import PREFECT_HOME
+
+    home = Path(PREFECT_HOME.value())
+    home.mkdir(parents=True, exist_ok=True)
+    return home
+
+
+def _running_ui() -> str | None:
+    try:
+        with FileLock(_home() / "cipherfill-ui.lock", timeout=0.2):
+            return None
+    except Timeout:
+        return (_home() / "cipherfill-ui.url").read_text()
+
+
+@contextmanager
+def _explaining(url: str) -> Iterator[None]:
+    import httpx
+    from prefect.client.orchestration import get_client
+
+    try:
+        with get_client(sync_client=True) as client:
+            client.api_version()
+        yield
+    except httpx.HTTPError as error:
+        cause = error.response.reason_phrase if isinstance(error, httpx.HTTPStatusError) else "no answer"
+        raise ProtocolError(
+            f"The Prefect server at {url} fails: {cause}. Check that it runs, and PREFECT_API_URL and "
+            "PREFECT_API_AUTH_STRING; or use --no-prefect."
+        ) from None
+
+
+@contextmanager
+def _embedded(port: int, *, ui: bool) -> Iterator[str]:
+    settings: Mapping[str, str] = {
+        "PREFECT_HOME": str(_home()),
+        "PREFECT_SERVER_UI_ENABLED": str(ui),
+        "PREFECT_SERVER_UI_API_URL": "/api",
+        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(_home() / "cipherfill-ui"),
+        "PREFECT_SERVER_CORS_ALLOWED_ORIGINS": "http://127.0.0.1",
+    }
+    with tempfile.TemporaryFile("w+") as log, ExitStack() as stack:
+        # One start at a time: each may migrate the database.
+        with FileLock(_home() / "cipherfill-start.lock"):
+            process = stack.enter_context(
+                subprocess.Popen(
+                    [sys.executable, "-P", "-m", f"{__package__}.embedded_server", str(port)],
+                    env={**os.environ, **_RECORD_ONLY, **settings},
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=log,
+                    text=True,
+                    start_new_session=True,  # Ctrl-C must leave it up to record the interruption.
+                )
+            )
+            bound = next((line.strip() for line in process.stdout or () if line.strip().isdigit()), None)
+        if bound is None:
+            log.seek(0)
+            cause = log.read().strip().rpartition("\n")[2]
+            raise ProtocolError(f"Prefect's server did not start: {cause}")
+        try:
+            yield f"http://127.0.0.1:{bound}/api"
+        finally:
+            try:
+                process.communicate(timeout=30)
+            except subprocess.TimeoutExpired:
+                process.kill()
