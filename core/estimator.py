@@ -1,13 +1,16 @@
 """The pooled estimator, with scikit-learn's conventions."""
 
-import inspect
 import secrets
 import warnings
 from collections.abc import Hashable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
+from sklearn import get_config
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
 
 from .cells.detection import detect_schema
 from .cells.frames import complete
@@ -16,7 +19,7 @@ from .choice.candidates import check_size
 from .errors import ConvergenceWarning, ImputationWarning, InputError
 from .learning import learn, sample_posterior
 from .methods.svd.fit import SvdFit
-from .moved import register_old_names
+from .moved import register_old_names, upgraded
 from .randomness import local_stream
 from .records import validating
 from .schema import Cells, Floats
@@ -28,11 +31,8 @@ register_old_names()
 _LOCATE = locate_in("the table")
 
 
-class NotFittedError(ValueError, AttributeError):
-    pass
-
-
-class MultilevelImputer:
+# scikit-learn's wrapper names output columns by position, which would mislabel a reordered frame.
+class MultilevelImputer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[misc, call-arg]
     """Impute a table whose rows come in groups. All rows are in one place, in the clear.
 
     Numeric dtypes are numbers and other dtypes are categories. Dates, ids and free text pass through.
@@ -140,14 +140,28 @@ class MultilevelImputer:
         self.n_features_in_, self.feature_names_in_ = frame.shape[1], frame.columns.to_numpy(dtype=object)
         return learned.values
 
+    def _frame(self, X: Any) -> pd.DataFrame:
+        """An array's columns are those of the fit, in order."""
+        check_is_fitted(self)
+        frame = _as_frame(X)
+        if _has_names(X):
+            return frame
+        if frame.shape[1] != self.n_features_in_:
+            raise InputError(
+                f"X has {frame.shape[1]} features, but MultilevelImputer is expecting "
+                f"{self.n_features_in_} features as input. Give every column, or a DataFrame with names."
+            )
+        return frame.set_axis(self._rows.columns, axis=1)
+
     def _parse(self, X: Any) -> Cells:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError("This MultilevelImputer is not fitted yet. Call fit first.")
-        return parse(_as_frame(X), self._model.encoding.table, _LOCATE, unseen="gap")
+        return parse(self._frame(X), self._model.encoding.table, _LOCATE, unseen="gap")
 
     def _like(self, X: Any, values: list[Floats]) -> Any:
-        completed = complete(_as_frame(X), self._model.encoding.table, values)
-        return completed if isinstance(X, pd.DataFrame) or self._wants_frames else completed.to_numpy()
+        completed = complete(self._frame(X), self._model.encoding.table, values)
+        output = getattr(self, "_sklearn_output_config", {}).get(
+            "transform", get_config()["transform_output"]
+        )
+        return completed if _has_names(X) or output == "pandas" else completed.to_numpy()
 
     def _encoded(self) -> Floats:
         """(encoded columns, rows): the completed training table, standardised."""
@@ -199,52 +213,48 @@ class MultilevelImputer:
     def within_explained_variance_ratio_(self) -> Floats:
         return self._svd.within.variances / self._svd.within.total
 
-    # What scikit-learn asks of an estimator, without depending on it.
-
-    _wants_frames = False
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-
-    def set_params(self, **params: Any) -> Self:
-        if unknown := params.keys() - self.get_params().keys():
-            raise InputError(f"Unknown parameters {sorted(unknown)}. Choose from {list(self.get_params())}.")
-        vars(self).update(params)
-        return self
-
     def set_output(self, *, transform: str | None = None) -> Self:
         if transform not in (None, "default", "pandas"):
             raise InputError(f"Output {transform!r} is not supported. Use 'default' or 'pandas'.")
-        self._wants_frames = self._wants_frames if transform is None else transform == "pandas"
+        if transform:
+            self._sklearn_output_config = {"transform": transform}
         return self
 
+    def set_params(self, **params: Any) -> Self:
+        try:
+            return cast(Self, super().set_params(**params))
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
     def get_feature_names_out(self, input_features: Any = None) -> Any:
+        check_is_fitted(self)
         names = self.feature_names_in_ if input_features is None else input_features
         return np.array([str(name) for name in names], dtype=object)
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_model")
-
-    def __sklearn_clone__(self) -> Self:
-        return type(self)(**self.get_params()).set_output(transform="pandas" if self._wants_frames else None)
-
     def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
 
-        inputs = InputTags(allow_nan=True, categorical=True, string=True)
-        return Tags(None, TargetTags(required=False), TransformerTags(), input_tags=inputs)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgraded(state, type(self)().get_params()))
 
-    def __repr__(self) -> str:
-        defaults = type(self)().get_params()
-        changed = (
-            f"{name}={value!r}" for name, value in self.get_params().items() if value != defaults[name]
-        )
-        return f"MultilevelImputer({', '.join(changed)})"
+
+def _has_names(X: Any) -> bool:
+    """A frame of pandas, Arrow, Polars and the like."""
+    return isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas")
 
 
 def _as_frame(X: Any) -> pd.DataFrame:
-    if isinstance(X, pd.DataFrame):
-        return X
-    if np.ndim(X) != 2:
-        raise InputError("Expected a table of rows and columns. Pass a DataFrame or a 2-D array.")
-    return pd.DataFrame(X).infer_objects()
+    if _has_names(X):
+        return X if isinstance(X, pd.DataFrame) else X.to_pandas()
+    if issparse(X):
+        raise InputError("A sparse matrix has zeros where it has no entry, not gaps. Pass a dense array.")
+    rows = X if isinstance(X, list | tuple) else np.asarray(X)
+    if np.ndim(rows) != 2:
+        raise InputError("Expected rows and columns. Reshape your data to a 2-D array, or pass a DataFrame.")
+    if not np.shape(rows)[1]:
+        raise InputError(f"Found 0 feature(s) (shape={np.shape(rows)}) while a minimum of 1 is required.")
+    if np.iscomplexobj(rows):
+        raise InputError("Complex data not supported. Give the real and imaginary parts as two columns.")
+    return pd.DataFrame(rows).infer_objects()

@@ -30,8 +30,7 @@ from cipherfill.core.errors import InputError
 from cipherfill.core.study import COORDINATOR, Member, Plan, Study
 from cipherfill.crypto.errors import ProtocolError
 from cipherfill.flows.plumbing.connection import NO_TELEMETRY
-from cipherfill.flows.plumbing.runner import COORDINATOR_FLOW, deployment_of
-from cipherfill.storage.drafts import draft_deployments
+from cipherfill.storage.deployments import COORDINATOR_FLOW, deployment_of, draft_deployments
 from cipherfill.storage.home import Home
 from cipherfill.storage.outputs import Stage, staged
 from cipherfill.storage.tables import read_table

@@ -4,16 +4,19 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
 from sklearn.utils.validation import check_is_fitted
 from stats_tables import METHODS, NUMBERS, mixed, rmse, with_gaps
 
 from cipherfill.core.errors import ConvergenceWarning, ImputationWarning, InputError
-from cipherfill.core.estimator import MultilevelImputer, NotFittedError
+from cipherfill.core.estimator import MultilevelImputer
 
 TRUTH = mixed().sample(frac=1, random_state=0).rename(index="row {}".format)
 GAPPY = with_gaps(TRUTH)
@@ -139,3 +142,30 @@ def test_numpy_integers_are_settings_too():
 def test_a_bad_setting_is_named(options, message):
     with pytest.raises(InputError, match=message):
         MultilevelImputer(**options).fit(GAPPY)
+
+
+@pytest.mark.filterwarnings("ignore::cipherfill.ImputationWarning")
+@parametrize_with_checks([MultilevelImputer(), MultilevelImputer(method="gaussian")])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def test_asking_for_frames_keeps_each_columns_name(fitted):
+    imputer, completed = pickle.loads(pickle.dumps(fitted))
+    backward = imputer.set_output(transform="pandas").transform(GAPPY.iloc[:, ::-1])
+    pd.testing.assert_frame_equal(backward, completed.iloc[:, ::-1])
+
+
+def test_an_array_must_have_every_column_and_takes_their_names_from_the_fit():
+    imputer = MultilevelImputer(n_between=0).fit(GAPPY[NUMBERS])
+    np.testing.assert_array_equal(
+        imputer.transform(GAPPY[NUMBERS].to_numpy()), imputer.transform(GAPPY[NUMBERS])
+    )
+    with pytest.raises(InputError, match="X has 2 features"):
+        imputer.transform(np.array([[np.nan, 5.8]]))
+
+
+def test_an_arrow_table_is_a_frame():
+    frame = GAPPY.reset_index(drop=True)
+    completed = MultilevelImputer("site").fit_transform(pa.Table.from_pandas(frame))
+    pd.testing.assert_frame_equal(completed, MultilevelImputer("site").fit_transform(frame))

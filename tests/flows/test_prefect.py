@@ -13,7 +13,7 @@ import pytest
 from browser import chromium_page
 from consortium import ROOT, SITES, Consortium, cli, contents, finish, hospitals, save, spawn
 
-from cipherfill.storage.drafts import draft_deployments
+from cipherfill.storage.deployments import draft_deployments
 
 NUMBER, TEXT, BAD_CELL = 73.19428, "Marker-Patient-Zq", "<5 marker-cell"
 AS_A_WORKER_DOES = "from cipherfill.cli.deployed import join; print(join(return_state=True).message)"
