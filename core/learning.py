@@ -11,6 +11,7 @@ from .methods.encoding import Encoding, Table
 from .methods.gaussian.fit import GaussianFit
 from .methods.gaussian.fitter import GaussianFitter
 from .methods.model import Model
+from .privacy.small_groups import with_small_groups_merged
 from .schema import Cells, Floats, Schema
 from .study import Settings
 from .summary import Steps
@@ -32,24 +33,36 @@ class Learned:
 
 
 def learn(
-    cells: Cells, schema: Schema, settings: Settings, min_count: int, candidate: Candidate | None = None
+    cells: Cells,
+    schema: Schema,
+    settings: Settings,
+    min_count: int,
+    candidate: Candidate | None = None,
+    census: Census | None = None,
 ) -> Steps[Learned]:
-    census = yield from take_census(cells, schema, min_count)
+    summed = with_small_groups_merged(cells, schema, min_count)
+    census = census or (yield from take_census(summed, schema, min_count))
     encoding = census.encoding
     if not encoding.width:
-        model = Model(format=1, encoding=encoding, fit=None, raw=settings.raw)
-        nothing = Choice(Candidate(method="svd", between=0, within=0))
-        return Learned(census, nothing, model, model.impute(cells), [], converged=True)
+        return without_a_fit(cells, census, encoding, settings)
     check_size(encoding, settings)
-    choice = Choice(candidate) if candidate else (yield from choose(cells, encoding, settings, min_count))
+    choice = Choice(candidate) if candidate else (yield from choose(summed, encoding, settings, min_count))
 
-    table = encoding.encode(cells)
+    table = encoding.encode(summed)
     fitter = choice.candidate.start(table, settings)
     yield from iterate(fitter, settings.tol, settings.max_iter)
     fit, changes, done = fitter.result(), fitter.changes, converged(fitter, settings.tol)
     del fitter  # Its history is as large as the table.
     model = Model(format=1, encoding=encoding, fit=fit, raw=settings.raw)
+    table = table if summed is cells else encoding.encode(cells)
     return Learned(census, choice, model, model.decode(cells, table, fit.fill(table)), changes, done)
+
+
+def without_a_fit(cells: Cells, census: Census, encoding: Encoding, settings: Settings) -> Learned:
+    """For a table in which no column varies."""
+    model = Model(format=1, encoding=encoding, fit=None, raw=settings.raw)
+    nothing = Choice(Candidate(method="svd", between=0, within=0))
+    return Learned(census, nothing, model, model.impute(cells), [], converged=True)
 
 
 def sample_posterior(table: Table, count: int, random: np.random.Generator) -> Steps[list[GaussianFit]]:

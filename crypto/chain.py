@@ -3,23 +3,21 @@
 Step 0 is the coordinator's `open`. In each later step every site sends one message, and the
 coordinator answers them all with one:
 
-    1  hello         -> roll    key shares
-    2  key or ready  -> keys    the first site seals the CKKS key to all
+    1  hello         -> roll    key shares, and who is present
+    2  key or ready  -> keys    the dealer seals the CKKS key, and its noisy model, to all
     …  upload        -> total   a round
-    n  done          -> close
+    n  done          -> close   every site's `done`, so that no site alone can be told that all is well
 
 Any party may send `abort` in its own place.
 """
 
 from collections.abc import Sequence
-from typing import Literal
-
-from pydantic import Field
 
 from . import secure_sum
-from .errors import BadMessage, ProtocolError
+from .bodies import Abort, Aborted, Hello, Opening
+from .errors import BadMessage, MissedRoll, OtherRelease
 from .identity import Identity
-from .messages import Body, Hex32, Kind, Message, Party, bundle, file_name, unbundle
+from .messages import FORMAT, Kind, Message, bundle, file_name, unbundle
 
 COORDINATOR = "coordinator"
 HELLO_STEP, KEY_STEP = 1, 2
@@ -31,54 +29,15 @@ ANSWERS: dict[Kind, Kind] = {
     "done": "close",
 }
 
-Reason = Literal["input", "guards", "study", "timeout", "interrupted", "message", "total", "range", "failure"]
-REASONS: dict[Reason, str] = {
-    "input": "its table or a setting is wrong",
-    "guards": "its disclosure guards refuse this run",
-    "study": "it has not approved this version of the study",
-    "timeout": "it timed out waiting for",
-    "interrupted": "it was interrupted, and cannot resume",
-    "message": "it rejected a message",
-    "total": "a total did not decrypt",
-    "range": "a summary was out of range",
-    "failure": "it failed",
-}
-
-
-class Opening(Body):
-    """All that the exchange says of a study. Its columns and levels stay out."""
-
-    study: Party
-    digest: Hex32
-    coordinator: Hex32
-    sites: dict[Party, Hex32] = Field(min_length=1)
-
-
-class Abort(Body):
-    """A fixed vocabulary, so that no datum can slip in."""
-
-    party: Party
-    reason: Reason
-    absent: tuple[Party, ...] = ()
-
-
-def explain(party: str, reason: Reason, absent: Sequence[str] = ()) -> str:
-    why = " ".join(filter(None, [REASONS[reason], ", ".join(absent)]))
-    return f"The run was ended by {party}: {why}.{'' if absent else ' The details stay with that party.'}"
-
-
-class Aborted(ProtocolError):
-    def __init__(self, abort: Abort) -> None:
-        super().__init__(explain(abort.party, abort.reason, abort.absent))
-        self.abort = abort
-
 
 class Chain:
     """Accepts a run's messages in order, and raises on anything else."""
 
-    def __init__(self, run: str, opening: Opening) -> None:
-        self.run, self.opening = run, opening
+    def __init__(self, run: str, opening: Opening, format: int = FORMAT) -> None:
+        self.run, self.opening, self._format = run, opening, format
         self.sites = list(opening.sites)
+        """The roster; after the roll, those of it who are present."""
+        self.dealer = self.sites[0]
         self.step = 0
         self.head: str | None = None
         """The digest of the coordinator's last message, which depends on all before it."""
@@ -114,6 +73,8 @@ class Chain:
             raise BadMessage(message.name, f"it was altered, or is not signed by {sender}")
         if (header.run, header.step, header.sender) != (self.run, self.step, sender):
             raise BadMessage(message.name, "it is replayed from another run or step")
+        if message.format != self._format:
+            raise OtherRelease({sender: f"a release with messages of format {message.format}"})
         if header.kind == "abort":
             abort = message.body(Abort)
             if sender not in (COORDINATOR, abort.party):
@@ -130,7 +91,8 @@ class Chain:
         kind, _ = self.agreed(messages)
         if kind == "total":
             return secure_sum.add({each.name: each.payload for each in messages})
-        return bundle(list(messages[: self._carried(kind)]))
+        carried = self._carried(kind, [each.header.sender for each in messages])
+        return bundle([each for each in messages if each.header.sender in carried])
 
     def agreed(self, messages: Sequence[Message]) -> tuple[Kind, str]:
         """The kind and the summary of that answer."""
@@ -150,9 +112,11 @@ class Chain:
         header = message.header
         if not self.step and message.payload != self.opening.encode():
             raise BadMessage(message.name, "it opens another study")
-        senders = self.sites[: self._carried(header.kind)]
-        names = [file_name(self.step, each) for each in senders]
-        carried = list(map(self.check, unbundle(message, names), senders)) if senders else []
+        if header.kind == "roll":
+            carried = self._call_roll(message, answered)
+        else:
+            senders = self._carried(header.kind, self.sites)
+            carried = list(map(self.check, unbundle(message, len(senders)), senders)) if senders else []
         if len(header.inputs) != (len(self.sites) if self.step else 0):
             raise BadMessage(message.name, "it does not answer exactly the roster's sites")
         for each in [*answered, *carried]:
@@ -164,21 +128,39 @@ class Chain:
         return carried
 
     def names(self) -> set[str]:
-        """Of the messages in all steps so far."""
+        """Of the messages that have a place so far. A site that missed the roll may have said hello."""
         names = {
             file_name(step, party) for step in range(1, self.step) for party in (COORDINATOR, *self.sites)
         }
-        return names | {file_name(0, COORDINATOR)}
+        return names | {
+            file_name(0, COORDINATOR),
+            *(file_name(HELLO_STEP, each) for each in self.opening.sites),
+        }
 
-    def _carried(self, kind: Kind) -> int:
-        return {"roll": len(self.sites), "keys": 1}.get(kind, 0)
+    def _call_roll(self, roll: Message, answered: Sequence[Message]) -> list[Message]:
+        hellos = unbundle(roll, len(roll.header.inputs))
+        present = [each.header.sender for each in hellos]
+        in_order = present == [site for site in self.sites if site in present]
+        if not in_order or len(present) < (self.opening.quorum or len(self.sites)):
+            raise BadMessage(roll.name, "it does not answer exactly the roster's sites, or its quorum")
+        hellos = list(map(self.check, hellos, present))
+        if any(each.header.sender not in present for each in answered):
+            raise MissedRoll(f"Run {self.run} went ahead before this site had said hello.")
+        self.sites = present
+        if self._format > 1:
+            self.dealer = max(hellos, key=lambda each: each.body(Hello).holds).header.sender
+        return hellos
+
+    def _carried(self, kind: Kind, senders: list[str]) -> list[str]:
+        """Whose messages an answer holds."""
+        return {"roll": senders, "keys": [self.dealer], "close": senders * (self._format > 1)}.get(kind, [])
 
     def _kinds(self, sender: str) -> tuple[Kind, ...]:
         if sender == COORDINATOR:
             openings: tuple[Kind, ...] = ("open", "roll", "keys")
             return (openings[self.step],) if self.step <= KEY_STEP else ("total", "close")
         if self.step == KEY_STEP:
-            return ("key",) if sender == self.sites[0] else ("ready",)
+            return ("key",) if sender == self.dealer else ("ready",)
         return ("hello",) if self.step == HELLO_STEP else ("upload", "done")
 
 

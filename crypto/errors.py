@@ -1,5 +1,7 @@
 """How a run can fail. Mistakes of the user are in `core.errors`."""
 
+from collections.abc import Mapping
+
 
 class ProtocolError(Exception):
     """The run cannot go on. The text holds no data, so anyone may read it."""
@@ -17,6 +19,17 @@ class OutOfRange(ProtocolError):
 
 class BadTotal(ProtocolError):
     """What was decrypted is not the sum of all sites' uploads under the run's key."""
+
+
+class OtherRelease(ProtocolError):
+    def __init__(self, releases: Mapping[str, str]) -> None:
+        facts = "; ".join(f"{party} runs {release}" for party, release in releases.items())
+        super().__init__(f"{facts}. Install one release of cipherfill everywhere.")
+        self.parties = tuple(releases)
+
+
+class MissedRoll(ProtocolError):
+    """The others had their quorum. The run goes on without this site."""
 
 
 class Refusal(Exception):

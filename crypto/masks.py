@@ -4,6 +4,7 @@ import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms
 
 from .agreement import Pairs
+from .packing import Words
 from .wire import DEGREE, MODULI, Coefficients
 
 _BITS = np.array([[2 ** int(modulus).bit_length() - 1] for modulus in MODULI[:, 0]], dtype=np.uint64)
@@ -18,6 +19,21 @@ def mask(pairs: Pairs, label: str) -> Coefficients:
             total = added if pairs.me < site else subtracted
             total += _expand(pairs.key(site, f"mask {label}"))
     return added + (np.uint64(len(pairs.sites)) * MODULI - subtracted)
+
+
+def pad(pairs: Pairs, label: str, count: int) -> Words:
+    """The same for a plaintext: uniform 64-bit words, whose sum over all sites wraps around to 0."""
+    total = np.zeros(count, dtype=np.uint64)
+    for site in pairs.sites:
+        if site != pairs.me:
+            words = random_words(pairs.key(site, f"pad {label}"), count)
+            total += words if pairs.me < site else -words
+    return total
+
+
+def random_words(key: bytes, count: int) -> Words:
+    stream = Cipher(algorithms.ChaCha20(key, bytes(16)), mode=None).encryptor()
+    return np.frombuffer(stream.update(bytes(8 * count)), "<u8")
 
 
 def _expand(key: bytes) -> Coefficients:

@@ -1,4 +1,4 @@
-"""Signed messages. Format 1 is: magic, header length, JSON header, signature, payload.
+"""Signed messages. Each is: magic, header length, JSON header, signature, payload.
 
 The header holds the payload's hash, so a payload can be pruned without breaking the signature.
 """
@@ -15,7 +15,10 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationErro
 from .errors import BadMessage
 from .identity import SIGNATURE_BYTES, Identity, is_signed
 
-MAGIC = b"cipherfill message 1\n"
+FORMAT = 2
+# The formats share their layout, and differ in what the chain asks of them.
+_MAGICS = {b"cipherfill message %d\n" % number: number for number in (1, FORMAT)}
+MAGIC = list(_MAGICS)[-1]
 MAX_HEADER_BYTES = 1 << 16
 MAX_PAYLOAD_BYTES = 1 << 28
 MAX_MESSAGE_BYTES = len(MAGIC) + 4 + MAX_HEADER_BYTES + SIGNATURE_BYTES + MAX_PAYLOAD_BYTES
@@ -107,7 +110,7 @@ class Message:
     def read(cls, name: str, content: bytes, *, may_be_pruned: bool = False) -> Self:
         if len(content) > MAX_MESSAGE_BYTES:
             raise BadMessage(name, "it is oversized")
-        if not content.startswith(MAGIC):
+        if content[: len(MAGIC)] not in _MAGICS:
             raise BadMessage(name, "it is not a message of a format that this cipherfill knows")
         start = len(MAGIC) + 4
         end = start + int.from_bytes(content[len(MAGIC) : start], "big")
@@ -138,6 +141,10 @@ class Message:
         return hashlib.sha256(self.signed + self.signature).hexdigest()
 
     @property
+    def format(self) -> int:
+        return _MAGICS[self.signed[: len(MAGIC)]]
+
+    @property
     def size(self) -> int:
         """As sent."""
         return len(self.signed) + SIGNATURE_BYTES + self.header.size
@@ -155,11 +162,11 @@ def bundle(messages: list[Message]) -> bytes:
     return b"".join(len(content).to_bytes(4, "big") + content for content in map(bytes, messages))
 
 
-def unbundle(carrier: Message, names: list[str]) -> list[Message]:
+def unbundle(carrier: Message, count: int) -> list[Message]:
     messages, start = [], 0
-    for name in names:
+    for number in range(1, count + 1):
         end = start + 4 + int.from_bytes(carrier.payload[start : start + 4], "big")
-        messages.append(Message.read(f"{name} in {carrier.name}", carrier.payload[start + 4 : end]))
+        messages.append(Message.read(f"{number} in {carrier.name}", carrier.payload[start + 4 : end]))
         start = end
     if start != len(carrier.payload):
         raise BadMessage(carrier.name, "it does not hold the sites' messages")

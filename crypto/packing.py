@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .errors import OutOfRange
 
 Floats = NDArray[np.float64]
+Words = NDArray[np.uint64]
 
 BASE = 2.0**32
 
@@ -52,6 +53,30 @@ class Format:
         return np.fromiter(map(math.fsum, zip(*terms.T.tolist(), strict=True)), float)
 
 
+class Ring:
+    """Whole numbers modulo 2⁶⁴, so that they can be padded.
+
+    Sums of limbs show their carries, and so say more about their terms than the total does. Padded
+    terms are uniform but for their total, so their carries say nothing.
+    """
+
+    limbs = 2
+
+    def pack(self, values: Floats, pad: Words) -> Floats:
+        if not ((np.abs(values) < 2.0**53) & (values == np.rint(values))).all():
+            raise OutOfRange("A noisy summary is not a whole number of steps, or is too large.")
+        words = values.astype(np.int64).view(np.uint64) + pad
+        low = words.astype(np.uint32).view(np.int32)
+        high = (words - low.astype(np.int64).view(np.uint64)).view(np.int64) >> 32
+        return np.column_stack([high, low]).astype(float).ravel()
+
+    def unpack(self, limbs: Floats) -> Floats:
+        high, low = limbs.astype(np.int64).reshape(-1, 2).T
+        return np.asarray((high << 32) + low, dtype=float)
+
+
+RING = Ring()
+"""For noisy summaries."""
 NARROW = Format(whole_limbs=1, fraction_limbs=2)
 """For counts and standardised statistics."""
 WIDE = Format(whole_limbs=6, fraction_limbs=6)

@@ -8,8 +8,8 @@ import tenseal
 from . import checksum, wire
 from .agreement import Pairs
 from .errors import BadMessage, BadTotal, ProtocolError
-from .masks import mask
-from .packing import Floats, Format
+from .masks import mask, pad
+from .packing import Floats, Format, Ring
 
 # The last slot of each ciphertext holds 1, so that a total counts its own terms.
 DATA_SLOTS = wire.SLOTS - 1
@@ -38,22 +38,26 @@ class SiteCipher:
         self._pairs, self._checksum = pairs, checksum.Checksum(key)
         self._used: set[str] = set()
 
-    def encrypt(self, values: Floats, form: Format, label: str) -> bytes:
+    def encrypt(self, values: Floats, form: Format | Ring, label: str) -> bytes:
         """`label` selects the mask: the same at all sites, and new each time."""
         if label in self._used:
             raise ProtocolError("A mask was about to be used twice.")
         self._used.add(label)
-        limbs = self._checksum.append(form.pack(values), label)
+        pairs = self._pairs
+        limbs = (
+            form.pack(values, pad(pairs, label, len(values))) if isinstance(form, Ring) else form.pack(values)
+        )
+        limbs = self._checksum.append(limbs, label, pairs.me)
         slots = np.ones((_ciphertexts_for(len(limbs)), wire.SLOTS))
         slots[:, :-1] = np.pad(limbs, (0, len(slots) * DATA_SLOTS - len(limbs))).reshape(len(slots), -1)
         upload = []
         for chunk, row in enumerate(slots):
             ciphertext = wire.from_vector(tenseal.ckks_vector(self._context, row, wire.SCALE))
-            ciphertext[0] = (ciphertext[0] + mask(self._pairs, f"{label} {chunk}")) % wire.MODULI
+            ciphertext[0] = (ciphertext[0] + mask(pairs, f"{label} {chunk}")) % wire.MODULI
             upload.append(wire.to_bytes(ciphertext))
         return b"".join(upload)
 
-    def decrypt(self, total: bytes, form: Format, label: str, count: int) -> Floats:
+    def decrypt(self, total: bytes, form: Format | Ring, label: str, count: int) -> Floats:
         length = count * form.limbs + checksum.LIMBS
         if len(total) != _ciphertexts_for(length) * wire.CIPHERTEXT_BYTES:
             raise BadTotal("The total is not as long as this site's upload.")
@@ -64,7 +68,8 @@ class SiteCipher:
         rounded = np.rint(slots)
         limbs, terms = rounded[:, :-1].ravel()[:length], len(self._pairs.sites)
         whole = (np.abs(slots - rounded) < MAX_ROUNDING).all() and np.abs(limbs).max() <= terms * 2**31
-        if not (whole and (rounded[:, -1] == terms).all() and self._checksum.holds(limbs, label)):
+        counted = whole and (rounded[:, -1] == terms).all()
+        if not (counted and self._checksum.holds(limbs, label, self._pairs.sites)):
             raise BadTotal("The total does not decrypt: an upload is missing, altered or under another key.")
         return form.unpack(limbs[: -checksum.LIMBS])
 

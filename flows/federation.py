@@ -1,13 +1,10 @@
 """One party's whole part in a run of a real federation."""
 
-import hashlib
 import secrets
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
-
-import numpy as np
 
 from ..core.cells import fingerprints
 from ..core.cells.parsing import parse
@@ -26,7 +23,7 @@ from ..tasks import guards
 from ..tasks.coordinator import Coordinator, new_run
 from ..tasks.delivery import Delivered, Destination, write_run
 from ..tasks.monitor import Monitor
-from ..tasks.party import Interrupted, Party, Seat, is_stale
+from ..tasks.party import Interrupted, Party, Seat, is_stale, secrets_lifetime
 from ..tasks.results import SiteResult
 from ..tasks.site import Site
 
@@ -47,6 +44,7 @@ def coordinate(home: Home, study: Study, monitor: Monitor) -> dict[str, object]:
 def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResult, Delivered] | None:
     """Take part in a run, or resume it. None if this site has already seen it through."""
     with home.locked(study.timeout):
+        home.state.expire(secrets_lifetime(study))
         if outcome := home.state.outcome(run):
             if outcome.error:
                 raise ProtocolError(f"Run {run} has already failed at {home.name}. Start a new one.")
@@ -57,6 +55,7 @@ def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResu
         with _taking_part(home, site):
             _drive(site)
             warnings = guards.as_warnings(guards.cautions(study.guards, len(study.sites)))
+            warnings += guards.on_groups(study, home.name, work.cells)
             result = SiteResult(home.name, study, work.cells, site.result, site.receipt, warnings)
             with staged(home.out, home.inputs, run) as stage:
                 imputation = result.imputation
@@ -109,7 +108,7 @@ class _SiteWork:
         with staged(home.out, home.inputs, seat.run) as stage:
             self.destination.claim(stage)
         rows = check_site(home, seat.study, self.cells)
-        version = hashlib.sha256(np.sort(rows).tobytes()).digest()
+        version = fingerprints.of_table(rows)
         if seat.journal.once("table", lambda: version) != version:
             raise InputError("The table has changed since this run was interrupted. Start a new run.")
         return self._impute(rows)
@@ -118,7 +117,7 @@ class _SiteWork:
         study = self._seat.study
         self._home.state.remember(rows)
         private = self._seat.journal.once("draws", secrets.token_bytes).hex()
-        secret = secret_for_draws(study.model, self._home.name, private)
+        secret = secret_for_draws(study, self.cells, private)
         return (
             yield from impute_site(
                 self.cells, study.table, study.model, study.guards.min_count, secret=secret

@@ -46,7 +46,7 @@ def run_locally(
     }
     coordinator, sites = Coordinator(seats[COORDINATOR]), list[Site[Imputation]]()
     for turn, (name, cells) in enumerate(tables.items()):
-        secret = secret_for_draws(plan.model, name, secrets.token_hex())
+        secret = secret_for_draws(plan, cells, secrets.token_hex())
         start = partial(
             impute_site, cells, plan.table, plan.model, plan.guards.min_count, secret=secret, turn=turn
         )
@@ -68,7 +68,8 @@ def run_locally(
             tables[site.name],
             site.result,
             site.receipt,
-            guards.as_warnings(_objections(plan, site.name, tables, states.get(site.name))),
+            guards.as_warnings(_objections(plan, site.name, tables, states.get(site.name)))
+            + guards.on_groups(plan, site.name, tables[site.name]),
         )
         for site in sites
     ]

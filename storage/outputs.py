@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..core.errors import InputError
-from .files import PRIVATE_FOLDER, write_atomically
+from .files import PRIVATE_FILE, PRIVATE_FOLDER, write_atomically
 
 LAST = "run.json"
 
@@ -27,8 +27,9 @@ class Stage:
                 f"The output {target} has something else in its way. Choose another output folder."
             )
 
-    def write(self, name: str, content: bytes, mode: int = 0o666) -> None:
-        write_atomically(self.folder / name, content, mode=mode)
+    def write(self, name: str, content: bytes) -> None:
+        """For its owner alone: tables and reports are patient data."""
+        write_atomically(self.folder / name, content, mode=PRIVATE_FILE)
 
     def supersede(self, name: str) -> None:
         """An earlier run's file that this run does not rewrite, and that would mislead."""

@@ -8,6 +8,7 @@ rows/                   fingerprints of each version of the table that has been 
 
 import hashlib
 import shutil
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Literal
@@ -96,6 +97,13 @@ class State:
             self._run(run) / "outcome.json", outcome.encode(), mode=PRIVATE_FILE, durable=self._durable
         )
         self.erase_secrets()
+
+    def expire(self, seconds: float) -> None:
+        """End the runs in which this party has sent nothing for so long. It needs no exchange."""
+        for run in self.unfinished():
+            written = [each.stat().st_mtime for each in self._run(run).glob("journal/*")]
+            if written and time.time() - max(written) > seconds:
+                self.end(run, error="It was interrupted, and its secrets expired before it was resumed.")
 
     def erase_secrets(self) -> None:
         """Of all runs that have ended."""

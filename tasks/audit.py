@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
-from ..crypto.chain import COORDINATOR, KEY_STEP, Aborted, Chain, Opening
+from ..crypto.bodies import Aborted, Opening
+from ..crypto.chain import COORDINATOR, KEY_STEP, Chain
 from ..crypto.errors import BadMessage, ProtocolError
 from ..crypto.messages import Message, file_name
 from ..storage.exchange import Exchange
@@ -55,7 +56,7 @@ class Archive:
         opening = first.body(Opening)
         if trusted and (opening.coordinator, opening.sites) != (trusted.coordinator, trusted.sites):
             raise BadMessage(first.name, "its roster is not the one that you trust")
-        chain, added_again = Chain(self.run, opening), 0
+        chain, added_again = Chain(self.run, opening, first.format), 0
         chain.accept(chain.check(first, COORDINATOR), [])
         while not chain.closed:
             added_again += self._verify_step(chain)

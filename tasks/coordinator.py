@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from ..crypto.chain import COORDINATOR, KEY_STEP
 from ..crypto.errors import Refusal
 from ..crypto.messages import Message
-from .party import Party, Seat
+from .party import Party, Seat, check_releases
 
 TITLES = {"roll": "call the roll", "keys": "pass on the sealed key", "close": "close the run"}
 
@@ -64,6 +64,8 @@ class Coordinator(Party):
         kind, summary = chain.agreed(messages)
         if kind == "total" and self.rounds >= self.seat.study.guards.max_rounds:
             raise Refusal("The sites have gone past the study's cap on rounds.")
+        if kind == "roll":
+            check_releases(messages)
         self.title = TITLES.get(kind, f"{self.title} ({summary})")
         self.uploaded.update({each.header.sender: each.size for each in messages})
         self.awaited_last[max(messages, key=lambda each: each.header.time).header.sender] += 1

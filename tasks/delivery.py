@@ -9,7 +9,7 @@ import numpy as np
 from ..core.cells.frames import absent_values, fills
 from ..core.errors import InputError
 from ..core.schema import Floats, Schema
-from ..storage.files import PRIVATE_FILE, PRIVATE_FOLDER
+from ..storage.files import PRIVATE_FOLDER
 from ..storage.outputs import LAST, Stage
 from ..storage.tables import Table, csv_bytes
 from .results import SiteResult, describe
@@ -83,7 +83,7 @@ def write_run(
     for result in results:
         (stage.folder / SITES / result.name).mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
         model = result.imputation.learned.model.model_copy(update={"site": (origins or {}).get(result.name)})
-        stage.write(f"{SITES}/{result.name}/model.json", model.model_dump_json().encode(), PRIVATE_FILE)
+        stage.write(f"{SITES}/{result.name}/model.json", model.model_dump_json().encode())
     for name, page in pages.items():
         stage.write(name, page)
     stage.write(LAST, json.dumps(describe(results), indent=2).encode() + b"\n")

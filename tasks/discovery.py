@@ -6,12 +6,13 @@ from datetime import UTC, datetime
 
 from ..core.errors import InputError
 from ..core.study import COORDINATOR
-from ..crypto.chain import HELLO_STEP, Chain, Opening
+from ..crypto.bodies import Opening
+from ..crypto.chain import HELLO_STEP, Chain
 from ..crypto.errors import ProtocolError
 from ..crypto.messages import Message, file_name, is_run
 from ..storage.home import Home
 from .monitor import Monitor
-from .party import LONGEST_PAUSE, is_stale, opening_of
+from .party import LONGEST_PAUSE, is_stale, opening_of, secrets_lifetime
 
 
 class Lookout:
@@ -21,7 +22,6 @@ class Lookout:
 
     def wait(self, run: str | None = None, *, forever: bool = False) -> str:
         """The given run, or the study's newest once it has a place for this site."""
-        self._tidy(before=None)
         if run is not None:
             if not is_run(run) or not self._opening(run):
                 raise InputError(
@@ -38,10 +38,13 @@ class Lookout:
             time.sleep(min(0.1 + waited / 8, LONGEST_PAUSE, timeout / 4))
             if self._home.study() != self._study:
                 self._take_up_study()
+            elif self._home.state.unfinished():
+                self._tidy(before=None)
         return run
 
     def _take_up_study(self) -> None:
         self._study = self._home.study()
+        self._tidy(before=None)
         self._exchange = self._home.exchange(self._study)
         self._openings: dict[str, Message | None] = {}
 
@@ -57,9 +60,10 @@ class Lookout:
         return None if is_stale(opening, self._study) or self._ended_before_we_came(run) else run
 
     def _tidy(self, before: str | None) -> None:
-        """Erase the secrets of runs that have ended, or that a newer one has replaced."""
+        """Erase the secrets of runs that have ended or expired, or that a newer one has replaced."""
         # If the lock is taken, its holder is in the middle of one of them, and will end it.
         with suppress(ProtocolError), self._home.locked(seconds=0):
+            self._home.state.expire(secrets_lifetime(self._study))
             for run in self._home.state.unfinished():
                 if before and run < before:
                     self._home.state.end(run, error=f"It was interrupted, and run {before} took its place.")
@@ -79,7 +83,7 @@ class Lookout:
                 message = Message.read(f"{run}/{name}", content)
                 opening = message.body(Opening)
                 if opening.study == study.name:
-                    Chain(run, opening_of(study)).check(message, COORDINATOR)
+                    Chain(run, opening_of(study), message.format).check(message, COORDINATOR)
                     self._openings[run] = message if opening.sites.get(site) == study.roster[site] else None
             except ProtocolError as error:
                 self._monitor.warn(str(error))

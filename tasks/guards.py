@@ -4,7 +4,9 @@ from collections.abc import Iterable
 
 from ..core.cells.fingerprints import Prints, rows_changed
 from ..core.methods.census import Action
-from ..core.study import Guards
+from ..core.privacy.small_groups import groups_to_merge
+from ..core.schema import Cells
+from ..core.study import Guards, Plan
 
 MIN_SITES = 3
 
@@ -38,6 +40,16 @@ def cautions(guards: Guards, sites: int) -> list[str]:
     if guards.min_count and sites == MIN_SITES:
         return [f"With just {MIN_SITES} sites, one that knows the others' sizes can work out their means."]
     return []
+
+
+def on_groups(plan: Plan, site: str, cells: Cells) -> list[Action]:
+    if not len(groups_to_merge(cells, plan.table, plan.guards.min_count)):
+        return []
+    reason = (
+        f"{site} has groups of fewer than {plan.guards.min_count} rows. They count as one in the totals, "
+        "and each is filled as its own."
+    )
+    return [Action(column=plan.table.group, action="small groups merged", reason=reason)]
 
 
 def as_warnings(reasons: Iterable[str]) -> list[Action]:

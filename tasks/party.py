@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from ..core.errors import InputError
+from ..core.release import RELEASE, is_compatible
 from ..core.study import Study
-from ..crypto.chain import COORDINATOR, KEY_STEP, Abort, Aborted, Chain, Opening, Reason, explain
-from ..crypto.errors import BadMessage, BadTotal, OutOfRange, ProtocolError, Refusal
+from ..crypto.bodies import Abort, Aborted, Hello, Opening, Reason, explain
+from ..crypto.chain import COORDINATOR, KEY_STEP, Chain
+from ..crypto.errors import BadMessage, BadTotal, OtherRelease, OutOfRange, ProtocolError, Refusal
 from ..crypto.identity import Identity
 from ..crypto.messages import Message, file_name
 from ..storage.exchange import Exchange
@@ -33,7 +35,7 @@ class Interrupted(ProtocolError):
 class TimedOut(ProtocolError):
     def __init__(self, absent: Sequence[str], seconds: float) -> None:
         super().__init__(f"Timed out after {seconds:g} s waiting for {', '.join(absent)}.")
-        self.absent = tuple(absent)
+        self.parties = tuple(absent)
 
 
 _REASONS: dict[type[Exception], Reason] = {
@@ -45,6 +47,7 @@ _REASONS: dict[type[Exception], Reason] = {
     BadMessage: "message",
     BadTotal: "total",
     OutOfRange: "range",
+    OtherRelease: "release",
 }
 
 
@@ -58,7 +61,9 @@ def _abort_for(party: str, error: Exception) -> Abort:
     if isinstance(error, Aborted):
         return error.abort
     return Abort(
-        party=party, reason=_reason(error), absent=error.absent if isinstance(error, TimedOut) else ()
+        party=party,
+        reason=_reason(error),
+        absent=error.parties if isinstance(error, TimedOut | OtherRelease) else (),
     )
 
 
@@ -70,9 +75,22 @@ def opening_of(study: Study) -> Opening:
     return Opening(study=study.name, digest=study.digest, coordinator=study.coordinator, sites=study.roster)
 
 
+def check_releases(hellos: Sequence[Message]) -> None:
+    releases = {each.header.sender: each.body(Hello).release for each in hellos}
+    if others := {
+        site: f"{each}, not {RELEASE}" for site, each in releases.items() if not is_compatible(each)
+    }:
+        raise OtherRelease(others)
+
+
 def sites_timeout(study: Study) -> float:
     """Longer than the coordinator waits, so that it gets to name the site that is absent."""
     return 2 * study.timeout
+
+
+def secrets_lifetime(study: Study) -> float:
+    """By then every other party has given up on a run."""
+    return sites_timeout(study) + study.timeout
 
 
 def is_stale(last: Message, study: Study) -> bool:

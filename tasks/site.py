@@ -5,15 +5,17 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from ..core.release import RELEASE
 from ..core.summary import Steps, Summary, Totals, advance
 from ..crypto.agreement import Pairs, new_secret, public_share
+from ..crypto.bodies import Hello
 from ..crypto.chain import COORDINATOR
 from ..crypto.errors import Refusal
 from ..crypto.messages import Kind, Message
 from ..crypto.packing import NARROW, WIDE
 from ..crypto.secure_sum import SiteCipher, new_key
 from ..storage.ledger import Ledger
-from .party import Party, Seat, Unapproved, sites_timeout
+from .party import Party, Seat, Unapproved, check_releases, sites_timeout
 
 T = TypeVar("T")
 
@@ -54,19 +56,22 @@ class Site(Party, Generic[T]):
         return Receipt(self.seat.run, self.chain.head, len(self.chain.sites), self._uploads, self._size)
 
     def _script(self) -> Iterator[None]:
-        chain, dealer = self.chain, self.chain.sites[0]
+        chain = self.chain
         self.title = "say hello"
         yield
         self._check_opening()
         steps = self._start()
         secret = self.seat.journal.once("secret", new_secret)
-        self._say("hello", lambda: public_share(secret))
+        self._say("hello", Hello(share=public_share(secret).hex(), release=RELEASE, holds="").encode)
         yield
 
-        self.title = "make and seal the key" if self.name == dealer else "check the roll"
-        shares = {each.header.sender: each.payload for each in self._hear()[1]}
+        self.title = "check the roll"
+        _, hellos = self._hear()
+        check_releases(hellos)
+        shares = {each.header.sender: bytes.fromhex(each.body(Hello).share) for each in hellos}
         pairs = Pairs(self.name, secret, shares, f"{chain.opening.digest} {chain.run} {chain.head}")
-        if self.name == dealer:
+        if self.name == chain.dealer:
+            self.title = "make and seal the key"
             self._say("key", lambda: pairs.seal(new_key()))
         else:
             self._say("ready")
@@ -74,7 +79,7 @@ class Site(Party, Generic[T]):
 
         self.title = "round 1"
         _, (sealed,) = self._hear()
-        cipher = SiteCipher(pairs.unseal(dealer, sealed.payload), pairs)
+        cipher = SiteCipher(pairs.unseal(chain.dealer, sealed.payload), pairs)
         state = advance(steps, None)
         while isinstance(state, Summary):
             totals = yield from self._sum(state, cipher)

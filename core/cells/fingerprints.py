@@ -6,6 +6,7 @@ Sites store them between runs, so the recipe is part of the site state's format.
 import hashlib
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from ..schema import Cells, Schema, fold
@@ -40,6 +41,17 @@ def of_values(cells: Cells, schema: Schema) -> Prints:
 def of_rows(cells: Cells, schema: Schema) -> Prints:
     """Each row's modelled values and its group."""
     return of_values(cells, schema) + np.array([of_text(label) for label in cells.labels])[cells.groups]
+
+
+def told_apart(prints: Prints) -> Prints:
+    """Distinct even for equal rows. One more row leaves the others' as they are."""
+    repeats = pd.Series(prints).groupby(prints).cumcount().to_numpy(np.uint64)
+    return scramble(np.add(prints, repeats, dtype=np.uint64))
+
+
+def of_table(rows: Prints) -> bytes:
+    """Whatever the order of the rows."""
+    return hashlib.sha256(np.sort(rows).astype("<u8").tobytes()).digest()
 
 
 def rows_changed(old: Prints, new: Prints) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..learning import learn
-from ..methods.census import take_census
+from ..methods.census import Census, take_census
 from ..methods.encoding import Encoding
 from ..schema import Cells, Floats, Record
 from ..study import AUTO, Settings
@@ -32,17 +32,10 @@ def evaluate(
 ) -> Steps[list[Error]]:
     """`turn` is the site's place in the roster, or None to hide no whole columns."""
     schema = encoding.table
-    visible, _ = yield from hide_scattered(cells, encoding, f"evaluate {settings.seed or 0}", min_count)
-    joint = yield from learn(visible, schema, settings, min_count)
-    guesses = {
-        "federation": joint.values,
-        "alone": impute_alone(visible, encoding, settings),
-        "mean": impute_means(visible, joint.model.encoding),
-    }
-    errors = [
-        measure("10% of cells", name, cells, [(visible, values)], encoding)
-        for name, values in guesses.items()
-    ]
+    visible, reduced = yield from hide_scattered(cells, encoding, purpose_of(settings), min_count)
+    # A second census would differ from the first by the hidden cells' own sums.
+    joint = yield from learn(visible, schema, settings, min_count, census=Census(reduced, [], []))
+    errors = compare(cells, visible, joint.values, encoding, settings)
     positions = [position for position, *_ in encoding.modelled()]
     if turn is None or len(positions) < 2:
         return errors
@@ -67,6 +60,25 @@ def evaluate(
         # A site has nothing to learn a column from once it has lost all of it.
         measure("whole columns", "alone", cells, [], encoding),
         measure("whole columns", "mean", cells, means, encoding),
+    ]
+
+
+def purpose_of(settings: Settings) -> str:
+    return f"evaluate {settings.seed or 0}"
+
+
+def compare(
+    cells: Cells, visible: Cells, joint: list[Floats], encoding: Encoding, settings: Settings
+) -> list[Error]:
+    """The federation's fills of scattered cells, beside the site's own and the mean."""
+    guesses = {
+        "federation": joint,
+        "alone": impute_alone(visible, encoding, settings),
+        "mean": impute_means(visible, encoding),
+    }
+    return [
+        measure("10% of cells", name, cells, [(visible, values)], encoding)
+        for name, values in guesses.items()
     ]
 
 

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from ..cells import fingerprints
+from ..methods.census import FLAGS, tally_labels, usual_value
 from ..methods.encoding import Encoding
-from ..schema import Cells, Flags, Floats
+from ..schema import Cells, Column, Flags, Floats
 from ..summary import Part, Steps, Summary
 
 HIDDEN_SHARE = 0.1
@@ -19,26 +19,44 @@ def hide_scattered(
     """Hide a tenth of the modelled cells. Returns what is left, and the encoding to fit it with.
 
     Totals with and without the hidden cells differ by just those cells. So a column or level gives up
-    none unless at least `min_count` are hidden, and as many remain, over all sites.
+    none unless at least `min_count` are hidden, and as many remain, over all sites. The same goes for
+    the exceptions to a numeric column's usual value, if there are any.
     """
-    tickets = _tickets(cells, encoding)
-    picks: list[Flags] = []
-    for position, column, profile, _ in encoding.modelled():
+    tickets, picks, tallies, labels = _tickets(cells, encoding), [], [], []
+    for position, column, profile, span in encoding.modelled():
         values = cells.values[position]
-        draw = fingerprints.scramble(tickets ^ fingerprints.of_text(f"{purpose} {column.name.casefold()}"))
-        classes = (values == values)[None] if column.numeric else values == np.array(profile.levels)[:, None]
-        picks.append(classes & (draw < np.uint64(HIDDEN_SHARE * 2**64)))
-    counts = np.concatenate([pick.sum(axis=1) for pick in picks]).astype(float)
-    hidden = (yield Summary("hidden counts", {"hidden cells": Part(counts, encoding.labels)}))["hidden cells"]
+        if column.numeric:
+            seen = values == values
+            classes = seen & (values != np.array([np.nan, *FLAGS, usual_value(values[seen])])[:, None])
+        else:
+            classes = values == np.array(profile.levels)[:, None]
+        picks.append(classes & chosen(tickets, column, purpose))
+        tallies.append([picks[-1].sum(axis=1), (classes & ~picks[-1]).sum(axis=1)])
+        labels += tally_labels(column) if column.numeric else encoding.labels[span]
+    own = zip(("hidden cells", "cells that remain"), np.hstack(tallies).astype(float), strict=True)
+    totals = yield Summary("hidden counts", {name: Part(counts, labels) for name, counts in own})
+    by_column = np.split(
+        np.array(list(totals.values())), np.cumsum([len(pick) for pick in picks])[:-1], axis=1
+    )
 
     columns, profiles = list(cells.values), list(encoding.profiles)
-    for (position, column, profile, span), pick in zip(encoding.modelled(), picks, strict=True):
-        observed = profile.observed * (1 if column.numeric else profile.centre)
-        safe = np.minimum(hidden[span], observed - hidden[span]) >= max(min_count, 1)
+    for (position, column, profile, _), pick, counts in zip(
+        encoding.modelled(), picks, by_column, strict=True
+    ):
+        safe = counts.min(axis=0) >= max(min_count, 1)
+        if column.numeric:
+            safe[0] &= not ((counts > 0) & (counts < min_count)).any()
+            safe[1:] = False
         if safe.any():
             columns[position] = np.where(pick[safe].any(axis=0), np.nan, columns[position])
             profiles[position] = profile.model_copy(update={"held": False})
     return replace(cells, values=columns), encoding.model_copy(update={"profiles": tuple(profiles)})
+
+
+def chosen(tickets: fingerprints.Prints, column: Column, purpose: str) -> Flags:
+    """The rows that are to hide their cell of this column."""
+    draw = fingerprints.scramble(tickets ^ fingerprints.of_text(f"{purpose} {column.name.casefold()}"))
+    return draw < np.uint64(HIDDEN_SHARE * 2**64)
 
 
 def hide_column(cells: Cells, position: int) -> Cells:
@@ -55,6 +73,4 @@ def _tickets(cells: Cells, encoding: Encoding) -> fingerprints.Prints:
     rows = fingerprints.of_values(cells, encoding.table)
     groups = np.zeros(len(cells.labels), dtype=np.uint64)
     np.add.at(groups, cells.groups, rows)
-    tickets = fingerprints.scramble(rows + fingerprints.scramble(groups)[cells.groups])
-    repeats = pd.Series(tickets).groupby(tickets).cumcount().to_numpy(np.uint64)
-    return fingerprints.scramble(np.add(tickets, repeats, dtype=np.uint64))
+    return fingerprints.told_apart(fingerprints.scramble(rows + fingerprints.scramble(groups)[cells.groups]))

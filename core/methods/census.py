@@ -58,8 +58,7 @@ class _Own:
             return cls(tally, float(tally.argmax()) if len(seen) else None)
         if not len(seen):
             return cls(np.zeros(len(FLAGS) + 2), None)
-        sample = np.sort(seen[:SAMPLE])
-        usual, total = float(sample[(len(sample) - 1) // 2]), seen.sum()
+        usual, total = usual_value(seen), seen.sum()
         tally = np.array([len(seen), *(np.count_nonzero(seen != each) for each in (*FLAGS, usual))], float)
         # Deviations, not raw squares: a small spread around 1e12 would otherwise cancel to nothing.
         centre = total / len(seen)
@@ -72,11 +71,16 @@ class _Own:
         return self.drift + count * shift, self.squares + shift * (2 * self.drift + count * shift)
 
 
+def usual_value(seen: Floats) -> float:
+    sample = np.sort(seen[:SAMPLE])
+    return float(sample[(len(sample) - 1) // 2]) if len(seen) else 0
+
+
 def take_census(cells: Cells, schema: Schema, min_count: int) -> Steps[Census]:
     columns = schema.columns
     own = [_Own.of(column, values) for column, values in zip(columns, cells.values, strict=True)]
     tallies = [each.tally for each in own]
-    labels = [label for column in columns for label in _tally_labels(column)]
+    labels = [label for column in columns for label in tally_labels(column)]
     totals = yield Summary(
         "counts",
         {
@@ -112,7 +116,7 @@ def take_census(cells: Cells, schema: Schema, min_count: int) -> Steps[Census]:
     )
 
 
-def _tally_labels(column: Column) -> list[str]:
+def tally_labels(column: Column) -> list[str]:
     if column.numeric:
         return [column.name, *(f"{column.name} (not {each})" for each in (*FLAGS, "the usual value"))]
     return [f"{column.name}={level}" for level in column.levels]

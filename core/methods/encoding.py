@@ -192,18 +192,21 @@ class Table:
     def for_fitting(self) -> "Table":
         """The same matrix, with held gaps set to a typical value and counted as observed.
 
-        The value is one that could have been observed. At the exact mean, the fractional parts of the
-        totals would spell out the patient's row.
+        The value is one that the site has observed. Off the column's grid, it would leave remainders in
+        the totals that spell out the patient's row.
         """
         for each in self.variables:
-            if each.held:
-                profile = self.encoding.profiles[each.position]
-                if not each.numeric:
-                    typical = (np.arange(len(profile.centre)) == profile.centre.argmax()).astype(float)
-                else:
-                    typical = (
-                        profile.centre if profile.decimals is None else profile.centre.round(profile.decimals)
-                    )
-                self.matrix[each.span, each.gaps] = self.encoding.standardised(each, typical[:, None])
+            if each.held and len(each.gaps):
+                self.matrix[each.span, each.gaps] = self._typical(each)[:, None]
         variables = [replace(each, gaps=each.gaps[:0]) if each.held else each for each in self.variables]
         return replace(self, variables=variables)
+
+    def _typical(self, variable: Variable) -> Floats:
+        profile = self.encoding.profiles[variable.position]
+        if not variable.numeric:
+            units = (np.arange(len(profile.centre)) == profile.centre.argmax()).astype(float)
+        elif len(seen := np.delete(self.matrix[variable.span.start], variable.gaps)):
+            return seen[[np.abs(seen).argmin()]]
+        else:
+            units = profile.centre if profile.decimals is None else profile.centre.round(profile.decimals)
+        return self.encoding.standardised(variable, units[:, None])[:, 0]

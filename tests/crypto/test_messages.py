@@ -39,7 +39,7 @@ def test_a_message_reads_back_as_written(payload):
 
 def test_a_later_format_is_refused_by_name():
     with pytest.raises(BadMessage, match="format"):
-        Message.read("name", b"cipherfill message 2\n")
+        Message.read("name", b"cipherfill message 3\n")
 
 
 def test_runs_sort_by_time():

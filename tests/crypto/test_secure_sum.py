@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 
 from cipherfill.crypto import secure_sum, wire
 from cipherfill.crypto.agreement import Pairs, new_secret, public_share
+from cipherfill.crypto.checksum import Checksum
 from cipherfill.crypto.errors import BadMessage, BadTotal, OutOfRange, ProtocolError
-from cipherfill.crypto.masks import mask
-from cipherfill.crypto.packing import NARROW, WIDE
+from cipherfill.crypto.masks import mask, pad
+from cipherfill.crypto.packing import NARROW, RING, WIDE
 from cipherfill.crypto.secure_sum import SiteCipher, add, new_key
 
 
@@ -164,3 +165,53 @@ def test_junk_in_place_of_an_upload_is_named(junk):
 def test_the_moduli_are_the_ones_that_seal_picks():
     parameters = wire.keyless_context().seal_context().data.first_context_data().parms()
     assert [each.value() for each in parameters.coeff_modulus()] == wire.MODULI.ravel().tolist()
+
+
+def multiplied(total, factor, sites):
+    """With no key: the total times a whole number, and its count of terms put right again."""
+    ciphertext, context = wire.from_bytes(total), wire.keyless_context()
+    repair = [0.0] * (wire.SLOTS - 1) + [float((1 - factor) * sites)]
+    plain = wire.from_vector(wire.to_vector(ciphertext, context) + repair).astype(object) - ciphertext
+    return wire.to_bytes(((ciphertext.astype(object) * factor + plain) % wire.MODULI).astype(np.uint64))
+
+
+@pytest.mark.parametrize("factor", [0, -1, 2, 5])
+@pytest.mark.parametrize("form", [NARROW, RING])
+def test_a_total_that_the_coordinator_has_multiplied_raises(factor, form):
+    _, ciphers = federation(4)
+    for label in map(str, range(10)):
+        total = add(upload_all(ciphers, [[100, 0]] * 4, form, label))
+        assert ciphers[0].decrypt(multiplied(total, 1, 4), form, label, 2).tolist() == [400, 0]
+        with pytest.raises(BadTotal):
+            ciphers[0].decrypt(multiplied(total, factor, 4), form, label, 2)
+
+
+def test_a_tag_holds_for_no_multiple_and_no_other_round_or_roster():
+    """In the clear, where no check on the size of a limb can stop the forgery first."""
+    checksum, sites = Checksum(b"key"), ["a", "b", "c"]
+    for limbs in (np.zeros(3), np.array([7.0, -1, 0])):
+        total = sum(checksum.append(limbs, "1", site) for site in sites)
+        assert [factor for factor in range(-9, 10) if checksum.holds(factor * total, "1", sites)] == [1]
+        assert not checksum.holds(total, "2", sites)
+        assert not checksum.holds(3 * checksum.append(limbs, "1", "a"), "1", sites)
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.lists(st.integers(-(2**50), 2**50), min_size=1, max_size=6))
+def test_padded_whole_numbers_add_up_exactly(values):
+    terms = zip(values, pairs_of(len(values)), strict=True)
+    limbs = [RING.pack(np.array([value], float), pad(pairs, "1", 1)) for value, pairs in terms]
+    assert np.abs(limbs).max() <= 2**31
+    assert RING.unpack(sum(limbs)).tolist() == [sum(values)]
+
+
+def test_the_carries_of_a_padded_sum_do_not_depend_on_its_terms():
+    def low_limbs(*terms):
+        pairs = pairs_of(len(terms))
+        return sum(
+            RING.pack(np.full(4000, float(x)), pad(each, "1", 4000))
+            for x, each in zip(terms, pairs, strict=True)
+        )[1::2]
+
+    carries = [np.mean(low_limbs(*terms) != 0) for terms in ([0, 0, 0], [2**31, 2**31, -(2**32)])]
+    assert carries == pytest.approx([0.25, 0.25], abs=0.04)

@@ -1,6 +1,7 @@
 """A real federation's set-up, guards and faults, with each party in a thread."""
 
 import io
+import os
 import re
 import shutil
 import threading
@@ -12,7 +13,8 @@ from consortium import SITES, Consortium, cli, contents, hospitals, save
 from postgres import postgres_server
 
 from cipherfill.core.errors import InputError
-from cipherfill.crypto.chain import Aborted
+from cipherfill.crypto.bodies import Aborted
+from cipherfill.crypto.chain import Chain
 from cipherfill.crypto.errors import BadMessage, ProtocolError, Refusal
 from cipherfill.crypto.identity import Identity
 from cipherfill.crypto.messages import MAX_MESSAGE_BYTES, Message
@@ -356,3 +358,36 @@ def test_a_lasting_storage_error_leaves_the_run_to_be_resumed(consortium, monkey
         assert isinstance(consortium.run(["coordinator"])["coordinator"], Unreachable)
     assert consortium.run() == {}
     assert len(list(consortium.exchange.iterdir())) == 1
+
+
+def test_secrets_expire_even_if_the_exchange_has_gone(consortium):
+    consortium.amend(("timeout = 120", "timeout = 1"))
+    consortium.run(["coordinator", "lyon"], {"lyon": Before(2, stop)})
+    shutil.rmtree(consortium.exchange)
+    (journal,) = consortium.secrets_left()
+    for path in journal.iterdir():
+        os.utime(path, (0, 0))
+    assert "not a folder" in cli("site", "join", "--home", consortium.homes["lyon"], "--no-prefect", status=2)
+    assert consortium.secrets_left() == []
+
+
+def test_outputs_are_for_their_owner_alone(consortium):
+    assert consortium.run() == {}
+    files = [each for each in (consortium.homes["lyon"] / "out").rglob("*") if each.is_file()]
+    assert {each.name for each in files} >= {"lyon.csv", "report.html", "run.json"}
+    assert {each.stat().st_mode & 0o077 for each in files} == {0}
+
+
+def test_no_site_can_be_shown_a_close_unless_all_are_done(consortium, monkeypatch):
+    """The coordinator has lille's and lyon's word, and makes up that of paris."""
+    honest = Chain.answer
+
+    def answer(chain, messages):
+        if messages[0].header.kind == "done":
+            messages = [*messages[:-1], chain.sign(Identity(), "paris", "done")]
+        return honest(chain, messages)
+
+    monkeypatch.setattr(Chain, "answer", answer)
+    errors = consortium.run()
+    assert all("not signed by paris" in str(errors[name]) for name in SITES)
+    assert not list(consortium.folder.glob("*/out/*.csv"))

@@ -1,0 +1,7 @@
+"""This release's number. Sites work together if theirs agree up to the second dot."""
+
+RELEASE = "0.2.0"
+
+
+def is_compatible(release: str) -> bool:
+    return release.split(".")[:2] == RELEASE.split(".")[:2]
