@@ -6,7 +6,7 @@ import os
 import tempfile
 from pathlib import Path
 
-SECTIONS = ("speed", "scaling", "plumbing", "paper", "accuracy", "coverage")
+SECTIONS = ("speed", "scaling", "plumbing", "paper", "accuracy", "coverage", "falsify")
 
 
 def main() -> None:

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from cipherfill.benchmarks import peers
-from cipherfill.benchmarks.datasets import PAGE, errors, hide, real_data
-from cipherfill.benchmarks.page import publish, table
+from . import peers
+from .datasets import PAGE, errors, hide, real_data
+from .page import publish, table
 
 MASKS, MANY_MASKS = 5, 25
 IMPUTERS: dict[str, peers.Imputer] = {
@@ -35,11 +35,11 @@ def run(options: argparse.Namespace) -> None:
     for name, truth in data.items():
         means = {label: pair(*scores(truth, impute, masks).mean()) for label, impute in IMPUTERS.items()}
         rows.append({"Data": name, "Rows": len(truth), **means})
-    publish(PAGE, "real", table(rows))
+    publish(PAGE, "real", table(rows), options)
 
     rows = []
     for name in filter(data.__contains__, QUOTED_DATA):
         measured = {label: scores(data[name], IMPUTERS[label], many) for label in QUOTED_IMPUTERS}
         means = {label: pair(*each.mean()) for label, each in measured.items()}
         rows.append({"Data": name, **means, "Noise of 5 masks": pair(*measured["`auto`"].std() / MASKS**0.5)})
-    publish(PAGE, "many-masks", table(rows))
+    publish(PAGE, "many-masks", table(rows), options)

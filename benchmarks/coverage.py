@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from cipherfill.benchmarks.datasets import GROUP, PAGE, hide, real_data
-from cipherfill.benchmarks.page import publish, table
 from cipherfill.core.estimator import MultilevelImputer
 from cipherfill.core.imputation import impute_site
 from cipherfill.core.schema import Cells, Column, Floats, Indices, Schema
 from cipherfill.core.study import Settings
 from cipherfill.core.summary import run_in_the_clear
+
+from .datasets import GROUP, PAGE, hide, real_data
+from .page import publish, table
 
 DRAWS = 10
 SLOPE = 0.5
@@ -119,5 +120,5 @@ def real_rows(options: argparse.Namespace) -> list[dict[str, object]]:
 
 
 def run(options: argparse.Namespace) -> None:
-    publish(PAGE, "rubin", table(simulated_rows(20 if options.quick else 1000)))
-    publish(PAGE, "intervals", table(real_rows(options)))
+    publish(PAGE, "rubin", table(simulated_rows(20 if options.quick else 1000)), options)
+    publish(PAGE, "intervals", table(real_rows(options)), options)

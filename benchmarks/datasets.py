@@ -3,6 +3,7 @@
 Every frame has a `site` column, its group. Numbers are floats, and categories have the category dtype.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +52,20 @@ PUBLIC = {
         "grades",
     ),
     "mpg": ("ggplot2", "mpg", "manufacturer", "displ cyl cty hwy", "year trans drv fl class"),
+    "pbcseq": (
+        "survival",
+        "pbcseq",
+        lambda frame: frame["id"] % 5,
+        "age day bili chol albumin alk.phos ast platelet protime",
+        "sex ascites hepato spiders edema stage",
+    ),
+    "rotterdam": (
+        "survival",
+        "rotterdam",
+        lambda frame: (frame["year"] - 1978) // 4,
+        "age nodes pgr er rtime dtime",
+        "meno size grade hormon chemo recur death",
+    ),
 }
 
 
@@ -69,11 +84,15 @@ def real_data(heart: Path) -> dict[str, pd.DataFrame]:
     return frames | {name: _typed(data(*source[:2]), *source[2:]) for name, source in PUBLIC.items()}
 
 
-def _typed(frame: pd.DataFrame, group: str, numeric: str, categorical: str) -> pd.DataFrame:
+def _typed(
+    frame: pd.DataFrame, group: str | Callable[[pd.DataFrame], pd.Series], numeric: str, categorical: str
+) -> pd.DataFrame:
     levels = (
         frame[categorical.split()].astype("string").apply(lambda each: each.str.strip()).replace("", None)
     )
-    groups = frame[group].astype("string").fillna("unknown").rename(GROUP)
+    groups = (
+        (group(frame) if callable(group) else frame[group]).astype("string").fillna("unknown").rename(GROUP)
+    )
     return pd.concat([groups, frame[numeric.split()].astype(float), levels.astype("category")], axis=1)
 
 

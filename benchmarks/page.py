@@ -1,8 +1,11 @@
 """Putting measured tables into the docs."""
 
+import argparse
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def table(rows: Sequence[Mapping[str, object]]) -> str:
@@ -11,9 +14,11 @@ def table(rows: Sequence[Mapping[str, object]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def publish(page: Path, name: str, markdown: str) -> None:
-    """Replace what stands between `<!-- name -->` and `<!-- /name -->`."""
+def publish(page: Path, name: str, markdown: str, options: argparse.Namespace) -> None:
+    """Replace what stands between `<!-- name -->` and `<!-- /name -->`. A quick run only prints."""
     print(f"\n{name}\n{markdown}", flush=True)
+    if options.quick:
+        return
     start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
     pattern = f"{re.escape(start)}.*?{re.escape(end)}"
     text, found = re.subn(pattern, lambda _: f"{start}\n{markdown}\n{end}", page.read_text(), flags=re.S)

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cipherfill.benchmarks import peers
-from cipherfill.benchmarks.datasets import GROUP, PAGE, errors, hide
-from cipherfill.benchmarks.page import publish, table
-from cipherfill.benchmarks.repeats import repeat
 from cipherfill.core.simulation import cut, multilevel_normal
+
+from . import peers
+from .datasets import GROUP, PAGE, errors, hide
+from .page import publish, table
+from .repeats import repeat
 
 OURS, ALONE = "`svd`", "Separate"
 FAST = {
@@ -165,9 +166,9 @@ def run(options: argparse.Namespace) -> None:
         each for found in repeat(trial, list(jobs(options.quick)), options.dask) for each in found
     )
     numeric, mixed = records[~records.mixed], records[records.mixed]
-    publish(PAGE, "numeric", comparison(numeric, "rmse"))
-    publish(PAGE, "mixed-numbers", comparison(mixed, "rmse"))
-    publish(PAGE, "mixed-categories", comparison(mixed, "wrong"))
+    publish(PAGE, "numeric", comparison(numeric, "rmse"), options)
+    publish(PAGE, "mixed-numbers", comparison(mixed, "rmse"), options)
+    publish(PAGE, "mixed-categories", comparison(mixed, "wrong"), options)
     main = numeric[numeric.design == "main"]
     rows = [
         {
@@ -177,6 +178,6 @@ def run(options: argparse.Namespace) -> None:
         }
         for group, gain in gains(main).items()
     ]
-    publish(PAGE, "gains", table(rows))
+    publish(PAGE, "gains", table(rows), options)
     draw(main)
-    publish(PAGE, "timing", timings(options.quick))
+    publish(PAGE, "timing", timings(options.quick), options)

@@ -15,9 +15,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
-from cipherfill.benchmarks.datasets import GROUP
 from cipherfill.core.errors import ImputationWarning
 from cipherfill.core.estimator import MultilevelImputer
+
+from .datasets import GROUP
 
 Imputer = Callable[[pd.DataFrame], pd.DataFrame]
 

@@ -10,12 +10,8 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
-from cipherfill.benchmarks.page import publish, table
-from cipherfill.benchmarks.workloads import PAGE, Federation, fastest, row, site_tables
-from cipherfill.core.imputation import impute_site
 from cipherfill.core.study import COORDINATOR, Member, Study
 from cipherfill.crypto.identity import Identity
 from cipherfill.flows.plumbing.connection import prefect_api
@@ -25,6 +21,10 @@ from cipherfill.tasks.coordinator import Coordinator, new_run
 from cipherfill.tasks.monitor import Monitor
 from cipherfill.tasks.party import Party, Seat
 from cipherfill.tasks.site import Site
+from cipherfill.tasks.work import OnOneMachine
+
+from .page import publish, table
+from .workloads import PAGE, Federation, fastest, row, site_tables
 
 Rows = Iterator[dict[str, str]]
 ONE_WAY = 0.05
@@ -32,7 +32,9 @@ ONE_WAY = 0.05
 
 def run(options: argparse.Namespace) -> None:
     federation = Federation(site_tables(5, 200, 35))
-    publish(PAGE, "plumbing", table([*distant_exchange(federation), *prefect(federation), *start_up()]))
+    publish(
+        PAGE, "plumbing", table([*distant_exchange(federation), *prefect(federation), *start_up()]), options
+    )
 
 
 def distant_exchange(federation: Federation) -> Rows:
@@ -97,11 +99,8 @@ def _parties(federation: Federation, location: str) -> list[Party]:
     )
     for seat in (coordinator, *seats):
         seat.exchange.runs()  # Connects.
-    starts = (
-        partial(impute_site, cells, plan.table, plan.model, 5, secret="")
-        for cells in federation.cells.values()
-    )
-    return [Coordinator(coordinator), *map(Site, seats, starts)]
+    work = (OnOneMachine(cells, plan, run) for cells in federation.cells.values())
+    return [Coordinator(coordinator), *map(Site, seats, work)]
 
 
 def _drive(party: Party) -> None:

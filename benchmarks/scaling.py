@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cipherfill import MultilevelImputer
-from cipherfill.benchmarks.page import publish, table
-from cipherfill.benchmarks.workloads import PAGE, Federation, fastest, row, site_tables, stacked
+
+from .page import publish, table
+from .workloads import PAGE, Federation, fastest, row, site_tables, stacked
 
 ROWS, COLUMNS, SITES = (20_000, 200_000), (250, 500, 1000), (10, 30, 100)
 
@@ -58,7 +59,7 @@ def run(options: argparse.Namespace) -> None:
         axes.legend(frameon=False)
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(PAGE.parent / "figures" / "scaling.png", dpi=100)
-    publish(PAGE, "scaling", table(rows))
+    publish(PAGE, "scaling", table(rows), options)
 
 
 def _measure(federations: list[Federation]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

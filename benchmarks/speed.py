@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from cipherfill import MultilevelImputer, impute_federated
-from cipherfill.benchmarks.page import publish, table
-from cipherfill.benchmarks.workloads import PAGE, Federation, fastest, row, site_tables, stacked
+
+from .page import publish, table
+from .workloads import PAGE, Federation, fastest, row, site_tables, stacked
 
 Rows = Iterator[dict[str, str]]
 
@@ -22,7 +23,7 @@ MISSMDA_IN_SVDS = 36 / 0.33
 
 def run(options: argparse.Namespace) -> None:
     rows = [*pooled(), *against_forests(), *large(), *heart(options.heart)]
-    publish(PAGE, "speed", table(rows))
+    publish(PAGE, "speed", table(rows), options)
 
 
 def pooled() -> Rows:
@@ -56,7 +57,7 @@ def pooled() -> Rows:
 
 
 def against_forests() -> Rows:
-    from cipherfill.benchmarks.peers import default_forests, forests
+    from .peers import default_forests, forests
 
     tables = site_tables(5, 200, 35)
     (ours,) = fastest(lambda: impute_federated(tables), repeats=9)

@@ -100,8 +100,10 @@ def open_ledger(
     form: Format = Form.table,
 ) -> None:
     """At a site: every number that it contributed and received, in the clear."""
+    from ..core.privacy import wording
     from ..crypto.chain import COORDINATOR, KEY_STEP
     from ..storage.home import SETTINGS, Home
+    from ..storage.privacy import read_spent
     from ..storage.state import State
     from ..tasks.audit import Archive
 
@@ -133,6 +135,10 @@ def open_ledger(
     if not rows:
         raise InputError(f"{site} sent nothing in that part of run {name}. `audit show` lists the rounds.")
     say(f"Run {name}. Final digest kept here: {digest}", stderr=True)
+    spent = read_spent(home, name)
+    say(spent.promise if spent else wording.EXACT, stderr=True)
+    for what, share in wording.spent_on(spent.expenses if spent else ()).items():
+        say(f"{share:6.1%} of the budget: {what}", stderr=True)
     _print(rows, form)
 
 

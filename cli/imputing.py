@@ -16,6 +16,7 @@ def impute(
         str | None, o.column_option("--site-column", "Split one file into sites.", "C")
     ] = None,
     group: o.Group = None,
+    patient: o.Patient = None,
     ids: o.Ids = None,
     categorical: o.Categorical = None,
     numeric: o.Numeric = None,
@@ -46,9 +47,11 @@ def impute(
     draws: Annotated[
         int | None, o.model_option("--draws", "Also draw M tables for multiple imputation.", "M")
     ] = None,
+    epsilon: o.Epsilon = None,
+    delta: o.Delta = None,
     min_count: Annotated[
         int | None,
-        typer.Option(metavar="N", help="Disclosure threshold. Default: 5; 0 turns the guards off."),
+        o.in_panel("Privacy", "--min-count", "Guards exact totals. Default: 5; 0 turns the guards off.", "N"),
     ] = None,
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
@@ -77,8 +80,12 @@ def impute(
         out,
         site_column=site_column,
         study=study,
-        columns=o.column_choices(ids, categorical, numeric, missing, group),
-        overrides={"model": model, "guards": {"min_count": min_count}},
+        columns=o.column_choices(ids, categorical, numeric, missing, group, patient),
+        overrides={
+            "model": model,
+            "guards": {"min_count": min_count},
+            "privacy": {"epsilon": epsilon, "delta": delta},
+        },
         reading={"encoding": encoding, "decimal": decimal, "sheet": sheet},
         prefect=not no_prefect,
     )

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.cells.detection import detect_schema
+from ..core.cells.patients import with_patient
 from ..core.cells.spelling import name_key
 from ..core.errors import InputError
 from ..core.records import validating
@@ -38,10 +39,11 @@ def impute_paths(
     tables = [read_table(path, **reading or {}) for path in paths]
     plan, passed = make_plan(tables, study, dict(columns or {}), site_column)
     plan = overridden(plan, overrides or {})
-    if site_column:
-        sources = [split_by(site_column, tables[0], plan.table)]
-    else:
-        sources = one_site_each(paths, tables, plan.table)
+    if plan.noisy and not study:
+        plan = plan.model_copy(
+            update={"table": with_patient(plan.table, [each.frame for each in tables], passed)}
+        )
+    sources = [split_by(site_column, tables[0], plan)] if site_column else one_site_each(paths, tables, plan)
     show_schema(plan.table, passed)
     with progress() as monitor:
         inputs = [*paths, study] if study else paths
@@ -54,11 +56,14 @@ def make_plan(
     tables: Sequence[Table], study: Path | None, columns: dict[str, Any], site_column: str | None = None
 ) -> tuple[Plan, dict[str, str]]:
     if study:
+        patient = columns.pop("patient", None)
         if any(columns.values()):
             raise InputError(
                 "The study file already describes the columns. Drop the column options, or --study."
             )
         plan = read_plan(study)
+        if patient is not None:
+            plan = overridden(plan, {"table": {"patient": patient}})
         known = {
             name_key(each) for each in (plan.table.group, *(column.name for column in plan.table.columns))
         }
@@ -75,5 +80,9 @@ def overridden(plan: Plan, overrides: Overrides) -> Plan:
     with validating("A setting is wrong"):
         for section, options in overrides.items():
             given = {name: value for name, value in options.items() if value is not None}
-            content[section] = content[section].model_validate(dict(content[section]) | given)
+            if given:
+                kept = {
+                    name: value for name, value in dict(content[section] or {}).items() if name != "exact"
+                }
+                content[section] = kept | given
         return Plan(**content)

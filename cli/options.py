@@ -30,6 +30,11 @@ def model_option(name: str, text: str, metavar: str | None = None) -> Any:
     return in_panel("Model", name, text, metavar)
 
 
+Epsilon = Annotated[
+    float | None,
+    in_panel("Privacy", "--epsilon", "Noise the totals to this bound. Default: exact totals.", "E"),
+]
+Delta = Annotated[float | None, in_panel("Privacy", "--delta", "The bound's δ. Default: 1e-6.", "D")]
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One table a site.")]
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where to write.")]
 NoPrefect = Annotated[bool, typer.Option("--no-prefect", help="Run the same protocol without Prefect.")]
@@ -39,6 +44,9 @@ HomeFolder = Annotated[
 
 Group = Annotated[
     str | None, column_option("--group", "Groups inside a site. Default: the site is the group.", "C")
+]
+Patient = Annotated[
+    str | None, column_option("--patient", 'Tells patients apart, for --epsilon. "": each row is one.', "C")
 ]
 Ids = Annotated[list[str] | None, column_option("--id", "Columns that pass through untouched.")]
 Categorical = Annotated[list[str] | None, column_option("--categorical", "Columns to treat as categories.")]
@@ -67,7 +75,8 @@ def column_choices(
     numeric: list[str] | None,
     missing: list[str] | None,
     group: str | None,
+    patient: str | None,
 ) -> dict[str, Any]:
     """The arguments of `detect_schema`."""
     lists = {"ids": ids, "categorical": categorical, "numeric": numeric, "missing": missing}
-    return {name: listed(values) for name, values in lists.items()} | {"group": group}
+    return {name: listed(values) for name, values in lists.items()} | {"group": group, "patient": patient}

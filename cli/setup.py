@@ -61,6 +61,7 @@ def init_study(
         list[Path] | None, typer.Option(metavar="FILE", help="Draft the columns from this table.")
     ] = None,
     group: o.Group = None,
+    patient: o.Patient = None,
     ids: o.Ids = None,
     categorical: o.Categorical = None,
     numeric: o.Numeric = None,
@@ -73,14 +74,16 @@ def init_study(
 ) -> None:
     """Draft study.toml, and prefect.yaml to go with it."""
     from ..core.cells.detection import detect_schema
+    from ..core.cells.patients import with_patient
     from ..storage.drafts import write_drafts
     from ..storage.tables import read_table
     from .summary import show_schema
 
-    columns, schema = o.column_choices(ids, categorical, numeric, missing, group), None
+    columns, schema = o.column_choices(ids, categorical, numeric, missing, group, patient), None
     if sample:
         tables = [read_table(path, encoding=encoding, decimal=decimal, sheet=sheet) for path in sample]
         schema, passed = detect_schema([(table.frame, table.locate) for table in tables], **columns)
+        schema = with_patient(schema, [table.frame for table in tables], passed)
         show_schema(schema, passed)
     elif any(columns.values()):
         raise InputError("The column options describe a table. Give one with --sample.")
@@ -96,11 +99,12 @@ def check_study(
     home: o.HomeFolder = Path(),
 ) -> None:
     """Check a study, and a site's table against it. Nothing is sent."""
-    from ..core.cells.parsing import absent_columns, parse
-    from ..flows.federation import check_site
+    from ..core.cells.parsing import absent_columns
+    from ..core.cells.patients import read_cells
     from ..storage.home import SETTINGS, Home
     from ..storage.study_file import read_study
     from ..storage.tables import read_table
+    from ..tasks.work import check_site
 
     content = read_study(study)
     _show(content)
@@ -110,7 +114,7 @@ def check_study(
         party.exchange(content).runs()
     own = party and party.name in content.roster and not table
     if source := party.table() if party and own else read_table(table) if table else None:
-        cells = parse(source.frame, content.table, source.locate)
+        cells = read_cells(source.frame, content, source.locate)
         if absent := absent_columns(source.frame, content.table):
             warn(f"{source.name} has no column {', '.join(map(repr, absent))}. Is it misspelt?")
         if party and own:
@@ -132,16 +136,19 @@ def approve(
 
     party, content = Home(home), read_study(study)
     _show(content)
-    if party.changes_roster(content) and not new_roster:
+    if party.changes_roster(content) and not content.noisy and not new_roster:
         raise InputError(
             "Sites have joined or left since earlier runs. Unless the others' data have changed too, the "
             "totals will differ by just those sites' statistics. If they accept that, add --new-roster."
         )
+    if content.noisy and next(party.state.versions(), None) is not None:
+        warn("Earlier runs had exact totals. The bound does not cover what they gave away.")
     party.approve(content, study)
     say(f"{party.name} has approved {content.name}.", "bold green")
 
 
 def _show(study: "Study") -> None:
+    from ..core.privacy import wording
     from ..core.study import COORDINATOR
     from ..crypto.identity import fingerprint
     from ..tasks import guards
@@ -154,9 +161,13 @@ def _show(study: "Study") -> None:
     show_schema(study.table, {})
     say(f"Method: {study.model.method}. Guards: {study.guards}. Exchange: {study.exchange}")
     say(f"Study digest: {study.digest}")
-    for caution in guards.cautions(study.guards, len(study.sites)):
-        warn(caution)
-    if study.guards.min_count < 2:
-        warn(
-            "With min_count below 2, the guards on columns do nothing: totals may give single patients away."
-        )
+    if study.noisy:
+        say(f"{wording.promise(study.noisy, study.table)} The bound covers all runs together.")
+        if not study.table.patient:
+            warn(
+                "With no table.patient, a corrected row cannot be told from a new patient. Name that column."
+            )
+    else:
+        warn(wording.EXACT)
+        if study.guards.min_count < 2:
+            warn("With min_count below 2, the guards on columns do nothing either.")

@@ -17,6 +17,7 @@ def show_schema(schema: Schema, passed: Mapping[str, str]) -> None:
         "Numeric": [each.name for each in schema.columns if each.numeric],
         "Categorical": [f"{each.name} ({each.width} levels)" for each in schema.columns if not each.numeric],
         "Groups": [schema.group] if schema.group else [],
+        "Patients": [schema.patient] if schema.patient else [],
         "Passed through": [f"{name} ({reason})" for name, reason in passed.items()],
     }
     for kind, names in kinds.items():
@@ -44,6 +45,11 @@ def show_run(results: Sequence[SiteResult], delivered: Sequence[Delivered], out:
     else:
         warn(non_convergence(facts["iterations"]))
     say(f"{facts['rounds']} encrypted rounds; {facts['bytes_per_site'] / 1e6:.1f} MB uploaded a site.")
+    if privacy := facts["privacy"]:
+        spent, delta = privacy["epsilon_spent"], privacy["delta"]
+        say(f"Privacy: no patient has spent more than ε = {spent:.3g}, with δ = {delta:g}.")
+    else:
+        say("Privacy: exact totals, with no bound. An epsilon would give one.")
     say(f"Audit digest: {facts['digest']}")
     say(f"Report: {out / 'report.html'}")
     show_errors({each.name: each.imputation.errors for each in results})

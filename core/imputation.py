@@ -1,10 +1,20 @@
 """All that a site computes in a run."""
 
+import secrets
 from dataclasses import dataclass
 
+import numpy as np
+
 from .cells import fingerprints
-from .choice.evaluation import Error, evaluate
+from .choice.evaluation import Error, compare, evaluate, purpose_of
+from .choice.holdout import hide_row_by_row
 from .learning import Learned, learn, sample_posterior
+from .methods.noisy.shared import SharedModel
+from .methods.noisy.sharing import ModelKeeper, share
+from .methods.noisy.site_fit import learn_at_site, sample_at_site
+from .privacy.account import basis_of, patient_keys
+from .privacy.budget import epsilon_of
+from .privacy.mechanism import Expense, Mechanism
 from .privacy.small_groups import with_small_groups_merged
 from .randomness import local_stream
 from .schema import Cells, Floats, Schema
@@ -13,10 +23,24 @@ from .summary import Steps
 
 
 @dataclass(frozen=True)
+class Spending:
+    expenses: list[Expense]
+    """In this run."""
+    summed: bool
+    """False if too few patients were new, so that the run only counted them."""
+    epsilon: float
+    """The most that any of this site's patients has spent, over all runs."""
+    untraced: bool
+    """Some rows were left out, as they may be patients who were summed before."""
+
+
+@dataclass(frozen=True)
 class Imputation:
     learned: Learned
     draws: list[list[Floats]]
     errors: list[Error]
+    spending: Spending | None = None
+    """None for exact totals."""
 
 
 def secret_for_draws(plan: Plan, cells: Cells, private: str) -> str:
@@ -40,3 +64,35 @@ def impute_site(
     if settings.evaluate and model.fit:
         errors = yield from evaluate(cells, model.encoding, settings, min_count, turn)
     return Imputation(learned, draws, errors)
+
+
+def share_noisily(cells: Cells, plan: Plan, sites: int, keeper: ModelKeeper, run: str) -> Steps[Spending]:
+    """The rounds of a noisy run. They leave the shared model with `keeper`, for `impute_from`."""
+    assert plan.noisy
+    cells = cells.subset(np.argsort(cells.groups, kind="stable"))
+    mechanism = Mechanism(plan.noisy, sites, patient_keys(cells, plan.table), basis_of(plan.table), keeper)
+    # The cells that evaluation hides must not have shaped the model that it tests.
+    visible = hide_row_by_row(cells, plan.table, purpose_of(plan.model)) if plan.model.evaluate else cells
+    secret = keeper.once("gaps", secrets.token_bytes).hex()
+    summed = yield from share(visible, plan, mechanism, keeper, run, secret)
+    account = mechanism.account
+    epsilon = epsilon_of(float(account.spent.max()), plan.noisy.delta)
+    return Spending(mechanism.expenses, summed, epsilon, untraced=account.untraced > 0)
+
+
+def impute_from(
+    shared: SharedModel, cells: Cells, plan: Plan, sites: int, spending: Spending, *, secret: str
+) -> Imputation:
+    """The rest of a noisy run. It takes no round, so no other party can see how it goes."""
+    learned, settings = learn_at_site(cells, plan, shared, sites), plan.model
+    model, draws, errors = learned.model, [learned.values] * settings.draws, []
+    if settings.draws and model.fit:
+        table, random = model.encoding.encode(cells), local_stream("draws", secret)
+        fits = sample_at_site(table, plan, shared, sites, random)
+        draws = [model.decode(cells, table, fit.draw(table, random)) for fit in fits]
+    if settings.evaluate and model.fit:
+        visible = hide_row_by_row(cells, plan.table, purpose_of(settings))
+        errors = compare(
+            cells, visible, learn_at_site(visible, plan, shared, sites).values, model.encoding, settings
+        )
+    return Imputation(learned, draws, errors, spending)

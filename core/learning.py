@@ -53,14 +53,14 @@ def learn(
     yield from iterate(fitter, settings.tol, settings.max_iter)
     fit, changes, done = fitter.result(), fitter.changes, converged(fitter, settings.tol)
     del fitter  # Its history is as large as the table.
-    model = Model(format=1, encoding=encoding, fit=fit, raw=settings.raw)
+    model = Model(format=2, encoding=encoding, fit=fit, raw=settings.raw)
     table = table if summed is cells else encoding.encode(cells)
     return Learned(census, choice, model, model.decode(cells, table, fit.fill(table)), changes, done)
 
 
 def without_a_fit(cells: Cells, census: Census, encoding: Encoding, settings: Settings) -> Learned:
     """For a table in which no column varies."""
-    model = Model(format=1, encoding=encoding, fit=None, raw=settings.raw)
+    model = Model(format=2, encoding=encoding, fit=None, raw=settings.raw)
     nothing = Choice(Candidate(method="svd", between=0, within=0))
     return Learned(census, nothing, model, model.impute(cells), [], converged=True)
 

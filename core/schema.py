@@ -69,6 +69,8 @@ class Schema(Record):
     """The column that names groups inside a site. Without it the site is one group."""
     missing: tuple[str, ...] = ()
     """Codes that mean "missing" in every column."""
+    patient: str | None = None
+    """The column that tells patients apart, for noisy totals. "" vouches that each row is another patient."""
 
     @property
     def width(self) -> int:
@@ -84,6 +86,10 @@ class Schema(Record):
             raise ValueError("two columns have the same name, apart from case and spacing; rename one")
         if self.group is not None and fold(self.group) in names:
             raise ValueError(f"{self.group!r} is both the group and a column to impute; make it one of them")
+        if self.patient and fold(self.patient) in names:
+            raise ValueError(
+                f"{self.patient!r} is both the patient and a column to impute; make it one of them"
+            )
         if self.width > MAX_WIDTH:
             raise ValueError(f"over {MAX_WIDTH} numeric columns and levels in all; leave some columns out")
         return self
@@ -100,10 +106,15 @@ class Cells:
     """Each row's position in `labels`."""
     labels: tuple[str, ...]
     """The groups that occur, in canonical spelling. A missing label, or no group column, gives ""."""
+    patients: NDArray[np.uint64] | None = None
+    """A fingerprint of each row's patient, if the schema names their column."""
 
     def __len__(self) -> int:
         return len(self.groups)
 
     def subset(self, rows: Indices) -> "Cells":
         present, groups = np.unique(self.groups[rows], return_inverse=True)
-        return Cells([each[rows] for each in self.values], groups, tuple(self.labels[k] for k in present))
+        labels, patients = tuple(self.labels[k] for k in present), self.patients
+        return Cells(
+            [each[rows] for each in self.values], groups, labels, None if patients is None else patients[rows]
+        )

@@ -14,6 +14,7 @@ from .schema import Record, Schema
 MAX_SITES = 500
 ROUNDS_A_DRAW = 5
 COORDINATOR = "coordinator"
+NO_PRIVACY = "there is no [privacy] section; give it an epsilon, such as 3, or exact = true"
 AUTO: Literal["auto"] = "auto"
 
 
@@ -78,6 +79,20 @@ class Guards(Record):
     max_rounds: int = Field(default=2000, ge=1)
 
 
+class Privacy(Record):
+    epsilon: float | None = Field(default=None, ge=0.01, le=100)
+    delta: float = Field(default=1e-6, ge=1e-15, le=0.01)
+    colluders: int = Field(default=1, ge=1)
+    """The bound holds against the coordinator in league with this many sites."""
+    exact: bool = False
+
+    @model_validator(mode="after")
+    def _is_one_or_the_other(self) -> Self:
+        if self.exact == (self.epsilon is not None):
+            raise ValueError("give either an epsilon, such as 3, or exact = true")
+        return self
+
+
 class Member(Record):
     name: Name
     key: PublicKey
@@ -89,10 +104,20 @@ class Plan(Record):
     table: Schema
     model: Settings = Settings()
     guards: Guards = Guards()
+    privacy: Privacy | None = None
+    """Without it, totals are exact."""
+
+    def check_coalition(self, sites: int) -> None:
+        if self.privacy and self.privacy.colluders >= max(sites, 2):
+            raise InputError(f"privacy.colluders must be below the number of sites, {sites}; lower it")
+
+    @property
+    def noisy(self) -> Privacy | None:
+        return self.privacy if self.privacy and self.privacy.epsilon else None
 
     @model_validator(mode="after")
     def _has_rounds_for_its_draws(self) -> Self:
-        if ROUNDS_A_DRAW * self.model.draws >= self.guards.max_rounds:
+        if not self.noisy and ROUNDS_A_DRAW * self.model.draws >= self.guards.max_rounds:
             raise ValueError(
                 f"each draw takes {ROUNDS_A_DRAW} rounds; ask for fewer, or raise guards.max_rounds"
             )
@@ -100,7 +125,7 @@ class Plan(Record):
 
 
 class Study(Plan):
-    format: Literal[1]
+    format: Literal[1, 2]
     name: Name
     exchange: str = Field(min_length=1)
     timeout: float = Field(default=3600, gt=0, strict=True, allow_inf_nan=False)
@@ -114,6 +139,13 @@ class Study(Plan):
         keys = {self.coordinator, *(site.key for site in self.sites)}
         if min(len(names), len(keys)) <= len(self.sites):
             raise ValueError(f"each party needs a name and a key of its own, and no site is {COORDINATOR!r}")
+        return self
+
+    @model_validator(mode="after")
+    def _states_its_privacy(self) -> Self:
+        if self.format > 1 and not self.privacy:
+            raise ValueError(NO_PRIVACY)
+        self.check_coalition(len(self.sites))
         return self
 
     @property

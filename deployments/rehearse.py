@@ -196,9 +196,9 @@ def rehearse(
     """Run the deployed flows on this machine, with one worker and one process for each site."""
     check_paths(files, None)
     tables = [read_table(path) for path in files]
-    plan, _ = make_plan(tables, study, o.column_choices(ids, categorical, numeric, missing, group))
+    plan, _ = make_plan(tables, study, o.column_choices(ids, categorical, numeric, missing, group, None))
     plan = overridden(plan, {"model": {"raw": raw or None}, "guards": {"min_count": min_count}})
-    sources = one_site_each(files, tables, plan.table)
+    sources = one_site_each(files, tables, plan)
     for objection in guards.objections_to_roster(plan.guards, len(files)):
         raise InputError(objection)
     paths = {each.destination.label: path.absolute() for each, path in zip(sources, files, strict=True)}

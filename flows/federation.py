@@ -1,19 +1,12 @@
 """One party's whole part in a run of a real federation."""
 
-import secrets
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
 
-from ..core.cells import fingerprints
-from ..core.cells.parsing import parse
 from ..core.errors import InputError
-from ..core.imputation import Imputation, impute_site, secret_for_draws
-from ..core.schema import Cells
 from ..core.study import COORDINATOR, Study
-from ..core.summary import Steps
-from ..crypto.errors import BadMessage, ProtocolError, Refusal
+from ..crypto.errors import BadMessage, ProtocolError
 from ..crypto.messages import Message, file_name
 from ..report.pages import render
 from ..storage.exchange import Unreachable
@@ -21,11 +14,12 @@ from ..storage.home import Home
 from ..storage.outputs import staged
 from ..tasks import guards
 from ..tasks.coordinator import Coordinator, new_run
-from ..tasks.delivery import Delivered, Destination, write_run
+from ..tasks.delivery import Delivered, write_run
 from ..tasks.monitor import Monitor
 from ..tasks.party import Interrupted, Party, Seat, is_stale, secrets_lifetime
 from ..tasks.results import SiteResult
 from ..tasks.site import Site
+from ..tasks.work import AtSite
 
 
 def coordinate(home: Home, study: Study, monitor: Monitor) -> dict[str, object]:
@@ -49,13 +43,15 @@ def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResu
             if outcome.error:
                 raise ProtocolError(f"Run {run} has already failed at {home.name}. Start a new one.")
             return None
+        # Each run charges the account as it found it, so no two may be open.
+        for other in set(home.state.unfinished()) - {run}:
+            home.state.end(other, error=f"It was interrupted, and run {run} took its place.")
         seat, began = _seat(home, study, run, monitor), time.monotonic()
-        work = _SiteWork(home, seat)
-        site = Site(seat, work.start, home.state.ledger(run))
+        work = AtSite(home, study, run)
+        site = Site(seat, work, home.state.ledger(run))
         with _taking_part(home, site):
             _drive(site)
-            warnings = guards.as_warnings(guards.cautions(study.guards, len(study.sites)))
-            warnings += guards.on_groups(study, home.name, work.cells)
+            warnings = guards.after_run(study, home.name, work.cells)
             result = SiteResult(home.name, study, work.cells, site.result, site.receipt, warnings)
             with staged(home.out, home.inputs, run) as stage:
                 imputation = result.imputation
@@ -75,54 +71,6 @@ def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResu
         }
     )
     return result, delivered
-
-
-def check_site(home: Home, study: Study, cells: Cells) -> fingerprints.Prints:
-    """The site's own guards, whatever anyone asks. Returns the rows' fingerprints."""
-    rows = fingerprints.of_rows(cells, study.table)
-    objections = guards.objections_to_roster(study.guards, len(study.sites))
-    objections += guards.objections_to_rows(study.guards, home.name, len(cells))
-    objections += guards.objections_to_rerun(study.guards, home.name, rows, home.state.versions())
-    if objections:
-        raise Refusal(objections[0])
-    return rows
-
-
-class _SiteWork:
-    def __init__(self, home: Home, seat: Seat) -> None:
-        self._home, self._seat = home, seat
-
-    @cached_property
-    def destination(self) -> Destination:
-        table = self._home.table()
-        return Destination(table, table.output_name, self._home.name)
-
-    @cached_property
-    def cells(self) -> Cells:
-        table = self.destination.table
-        return parse(table.frame, self._seat.study.table, table.locate)
-
-    def start(self) -> Steps[Imputation]:
-        """Everything that can be refused is, before the site says hello."""
-        home, seat = self._home, self._seat
-        with staged(home.out, home.inputs, seat.run) as stage:
-            self.destination.claim(stage)
-        rows = check_site(home, seat.study, self.cells)
-        version = fingerprints.of_table(rows)
-        if seat.journal.once("table", lambda: version) != version:
-            raise InputError("The table has changed since this run was interrupted. Start a new run.")
-        return self._impute(rows)
-
-    def _impute(self, rows: fingerprints.Prints) -> Steps[Imputation]:
-        study = self._seat.study
-        self._home.state.remember(rows)
-        private = self._seat.journal.once("draws", secrets.token_bytes).hex()
-        secret = secret_for_draws(study, self.cells, private)
-        return (
-            yield from impute_site(
-                self.cells, study.table, study.model, study.guards.min_count, secret=secret
-            )
-        )
 
 
 def _seat(home: Home, study: Study, run: str, monitor: Monitor) -> Seat:

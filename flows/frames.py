@@ -5,12 +5,14 @@ import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from ..core.cells.detection import detect_schema
 from ..core.cells.frames import absent_values, complete
-from ..core.cells.parsing import locate_in, parse
+from ..core.cells.parsing import locate_in
+from ..core.cells.patients import read_cells, with_patient
 from ..core.errors import ConvergenceWarning, ImputationWarning, InputError
 from ..core.records import validating
 from ..core.study import Plan, check_sites, site_names
@@ -34,6 +36,8 @@ class FederatedResult:
     rounds: int
     bytes_per_site: int
     guards: list[dict[str, str | None]]
+    privacy: dict[str, Any] | None = None
+    """The bound and what was spent on what, as in run.json. None for exact totals."""
 
 
 def impute_federated(
@@ -54,6 +58,9 @@ def impute_federated(
     random_state: int | None = None,
     min_count: int = 5,
     draws: int = 0,
+    epsilon: float | None = None,
+    delta: float = 1e-6,
+    patient: Hashable | None = None,
     exchange: str | os.PathLike[str] | None = None,
     prefect: bool = False,
 ) -> FederatedResult:
@@ -63,7 +70,9 @@ def impute_federated(
 
     group : a column that names groups inside a site. Without it, each site is one group.
     ids, categorical : columns to pass through, and numeric columns to treat as categories.
-    min_count : the disclosure threshold. 0 turns the guards off, and gives the pooled result.
+    epsilon, delta : the bound of differential privacy on the totals. Without `epsilon` they are exact.
+    patient : the column that tells patients apart, for that bound. "" says that each row is one.
+    min_count : the threshold of the guards on exact totals. 0 turns them off, and gives the pooled result.
     draws : the number of tables to draw for multiple imputation.
     exchange : a folder in which to keep the messages, for `cipherfill audit`.
     prefect : whether to record the run in Prefect.
@@ -72,13 +81,17 @@ def impute_federated(
         raise InputError("Expected a DataFrame for each site, as in {'lyon': a, 'lille': b}.")
     check_sites(len(tables))
     frames = [(frame, locate_in(str(key))) for key, frame in tables.items()]
-    schema, _ = detect_schema(
+    schema, passed = detect_schema(
         frames,
         ids=_names(ids),
         categorical=_names(categorical),
         group=None if group is None else str(group),
+        patient=None if patient is None else str(patient),
         by_dtype=True,
     )
+    privacy = None if epsilon is None else {"epsilon": epsilon, "delta": delta}
+    if privacy:
+        schema = with_patient(schema, list(tables.values()), passed)
     model = {
         "method": method,
         "solver": solver,
@@ -94,9 +107,11 @@ def impute_federated(
     }
     guards = {"min_count": min_count, "max_rounds": NO_CAP}
     with validating("impute_federated"):
-        plan = Plan.model_validate({"table": schema, "model": model, "guards": guards})
+        plan = Plan.model_validate({"table": schema, "model": model, "guards": guards, "privacy": privacy})
     names = site_names([str(key) for key in tables])
-    cells = {name: parse(frame, schema, locate) for name, (frame, locate) in zip(names, frames, strict=True)}
+    cells = {
+        name: read_cells(frame, plan, locate) for name, (frame, locate) in zip(names, frames, strict=True)
+    }
     if exchange is not None:
         Path(exchange).mkdir(parents=True, exist_ok=True)
     store = Exchange(Memory() if exchange is None else Folder(Path(exchange), durable=False), pauses=())
@@ -122,7 +137,10 @@ def impute_federated(
             key: [complete(tables[key], schema, draw) for draw in each.draws]
             for key, each in imputations.items()
         },
-        **{name: facts[name] for name in ("converged", "iterations", "rounds", "bytes_per_site", "guards")},
+        **{
+            name: facts[name]
+            for name in ("converged", "iterations", "rounds", "bytes_per_site", "guards", "privacy")
+        },
     )
 
 

@@ -1,15 +1,14 @@
 """All parties in one process. They still share nothing but serialised messages."""
 
-import secrets
 from collections.abc import Mapping
-from functools import partial
 
 from ..core.cells import fingerprints
-from ..core.imputation import Imputation, impute_site, secret_for_draws
+from ..core.imputation import Imputation
 from ..core.schema import Cells
 from ..core.study import COORDINATOR, Member, Plan, Study
 from ..crypto.identity import Identity
 from ..storage.exchange import Exchange
+from ..storage.privacy import write_spent
 from ..storage.state import State
 from ..tasks import guards
 from ..tasks.coordinator import Coordinator, new_run
@@ -17,6 +16,7 @@ from ..tasks.monitor import Monitor
 from ..tasks.party import Seat
 from ..tasks.results import SiteResult
 from ..tasks.site import Site
+from ..tasks.work import OnOneMachine
 
 STUDY = "local"
 # Whoever holds all the files has nothing to fear from many rounds.
@@ -31,6 +31,7 @@ def run_locally(
     states: Mapping[str, State] | None = None,
 ) -> list[SiteResult]:
     """Identities last for this run only. `states` receive the sites' ledgers."""
+    plan.check_coalition(len(tables))
     identities = {name: Identity() for name in [COORDINATOR, *tables]}
     study = Study(
         format=1,
@@ -46,21 +47,26 @@ def run_locally(
     }
     coordinator, sites = Coordinator(seats[COORDINATOR]), list[Site[Imputation]]()
     for turn, (name, cells) in enumerate(tables.items()):
-        secret = secret_for_draws(plan, cells, secrets.token_hex())
-        start = partial(
-            impute_site, cells, plan.table, plan.model, plan.guards.min_count, secret=secret, turn=turn
-        )
         if name in states:
             states[name].begin(run)
-        sites.append(Site(seats[name], start, states[name].ledger(run) if name in states else None))
+        sites.append(
+            Site(
+                seats[name],
+                OnOneMachine(cells, plan, run, turn),
+                states[name].ledger(run) if name in states else None,
+            )
+        )
 
     while not coordinator.finished:
         for party in (coordinator, *sites):
             monitor.run(party)
     monitor.conclude(coordinator.facts())
 
-    for state in states.values():
-        state.end(run, digest=coordinator.chain.head)
+    for site in sites:
+        if state := states.get(site.name):
+            if site.result.spending:
+                write_spent(state.folder, run, plan, site.result.spending.expenses)
+            state.end(run, digest=coordinator.chain.head)
     return [
         SiteResult(
             site.name,
@@ -69,7 +75,7 @@ def run_locally(
             site.result,
             site.receipt,
             guards.as_warnings(_objections(plan, site.name, tables, states.get(site.name)))
-            + guards.on_groups(plan, site.name, tables[site.name]),
+            + guards.after_run(plan, site.name, tables[site.name]),
         )
         for site in sites
     ]
@@ -77,9 +83,9 @@ def run_locally(
 
 def _objections(plan: Plan, name: str, tables: Mapping[str, Cells], state: State | None) -> list[str]:
     """What would stop a real federation."""
-    reasons = guards.objections_to_roster(plan.guards, len(tables)) + guards.cautions(
-        plan.guards, len(tables)
-    )
+    reasons = guards.objections_to_roster(plan.guards, len(tables))
+    if plan.noisy:
+        return reasons
     reasons += guards.objections_to_rows(plan.guards, name, len(tables[name]))
     if state:
         rows = fingerprints.of_rows(tables[name], plan.table)

@@ -9,8 +9,9 @@ from typing import Any
 
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 
+from ..core.privacy.wording import EXACT
 from ..tasks.delivery import SITES
-from ..tasks.results import SiteResult
+from ..tasks.results import SiteResult, describe
 from . import formats, structure
 from .accuracy import comparisons
 from .convergence import curve
@@ -86,12 +87,14 @@ def _render(template: str, result: SiteResult, shown: Sequence[int], **own: Any)
         digest=result.receipt.digest,
         sites=result.receipt.sites,
         rounds=len(result.receipt.uploads),
-        rows=learned.model.encoding.rows,
+        rows=learned.census.encoding.rows,
         groups=learned.model.encoding.groups,
+        privacy=describe([result])["privacy"],
+        exact=EXACT,
         fitted=learned.model.fit is not None,
         converged=learned.converged,
         choice=learned.choice,
-        notices=learned.notices,
+        notices=result.notices,
         actions=learned.census.actions,
         curve=curve(learned.changes, result.plan.model.tol),
         variance=structure.variance(learned.model),

@@ -12,12 +12,10 @@ from ..core.schema import Record
 
 R = TypeVar("R", bound=Record)
 
-FORMAT = 1
 
-
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path, newest: int = 1) -> dict[str, Any]:
     try:
-        return _known_format(path, tomllib.loads(_read_text(path)))
+        return _known_format(path, tomllib.loads(_read_text(path)), newest)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. Correct it there.") from None
 
@@ -34,7 +32,7 @@ def read_model(path: Path) -> Model:
         if path.is_file():
             raise InputError(f"{path} is not a model. Give a run's sites/SITE/model.json.") from None
         raise error
-    return validate(Model, _known_format(path, content), path)
+    return validate(Model, _known_format(path, content, newest=2), path)
 
 
 def _read_text(path: Path) -> str:
@@ -47,13 +45,13 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
 
 
-def _known_format(path: Path, content: Any) -> dict[str, Any]:
+def _known_format(path: Path, content: Any, newest: int) -> dict[str, Any]:
     version = content.get("format") if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise InputError(
-            f"{path} has no format number. Check that it is the right file, with format = {FORMAT}."
+            f"{path} has no format number. Check that it is the right file, with format = {newest}."
         )
-    if version != FORMAT:
+    if not 1 <= version <= newest:
         raise InputError(
             f"{path} has format {version!r}, which this release does not know. Upgrade cipherfill."
         )

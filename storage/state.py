@@ -67,16 +67,16 @@ class Outcome(Record):
 
 class State:
     def __init__(self, folder: Path, *, durable: bool = True) -> None:
-        self._folder, self._durable = folder, durable
+        self.folder, self._durable = folder, durable
 
     def runs(self) -> list[str]:
-        return sorted(path.name for path in (self._folder / "runs").glob("*") if is_run(path.name))
+        return sorted(path.name for path in (self.folder / "runs").glob("*") if is_run(path.name))
 
     def unfinished(self) -> list[str]:
         return [run for run in self.runs() if not (self._run(run) / "outcome.json").exists()]
 
     def begin(self, run: str) -> None:
-        for folder in (self._folder, self._folder / "runs", self._run(run)):
+        for folder in (self.folder, self.folder / "runs", self._run(run)):
             folder.mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
 
     def journal(self, run: str) -> Journal:
@@ -107,25 +107,25 @@ class State:
 
     def erase_secrets(self) -> None:
         """Of all runs that have ended."""
-        for journal in (self._folder / "runs").glob("*/journal"):
+        for journal in (self.folder / "runs").glob("*/journal"):
             if journal.with_name("outcome.json").exists():
                 shutil.rmtree(journal)
 
     def versions(self) -> Iterator[Prints]:
-        for path in (self._folder / "rows").glob("*.u64"):
+        for path in (self.folder / "rows").glob("*.u64"):
             content = path.read_bytes()
             if path.name != _name_of(content):
                 raise InputError(f"{path} is damaged. Restore it; without it, the guard on reruns is weaker.")
             yield np.frombuffer(content, "<u8")
 
     def remember(self, rows: Prints) -> None:
-        self._folder.mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
+        self.folder.mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
         content = np.sort(rows).astype("<u8").tobytes()
-        path = self._folder / "rows" / _name_of(content)
+        path = self.folder / "rows" / _name_of(content)
         write_atomically(path, content, mode=PRIVATE_FILE, durable=self._durable)
 
     def _run(self, run: str) -> Path:
-        return self._folder / "runs" / run
+        return self.folder / "runs" / run
 
 
 def _name_of(fingerprints: bytes) -> str:

@@ -8,12 +8,14 @@ import tomlkit
 from ..core.cells.spelling import canonical
 from ..core.errors import InputError
 from ..core.schema import Column, Schema
-from ..core.study import Guards, Member, Plan, Settings, Study
+from ..core.study import NO_PRIVACY, Guards, Member, Plan, Settings, Study
 from .documents import read_toml, validate
+
+FORMAT = 2
 
 
 def read_study(path: Path) -> Study:
-    study = validate(Study, read_toml(path), path)
+    study = validate(Study, read_toml(path, FORMAT), path)
     _check_levels(study.table, path)
     if "://" not in study.exchange and not Path(study.exchange).is_absolute():
         raise InputError(f"{path}: the exchange is a relative path. Give a full path or an s3:// address.")
@@ -22,10 +24,10 @@ def read_study(path: Path) -> Study:
 
 def read_plan(path: Path) -> Plan:
     """A study without regard to its parties."""
-    federation = Study.model_fields.keys() - Plan.model_fields.keys()
-    plan = validate(
-        Plan, {key: value for key, value in read_toml(path).items() if key not in federation}, path
-    )
+    content, federation = read_toml(path, FORMAT), Study.model_fields.keys() - Plan.model_fields.keys()
+    plan = validate(Plan, {key: value for key, value in content.items() if key not in federation}, path)
+    if content["format"] > 1 and not plan.privacy:
+        raise InputError(f"{path}: {NO_PRIVACY}.")
     _check_levels(plan.table, path)
     return plan
 
@@ -45,13 +47,15 @@ def toml(value: object) -> str:
 def draft_study(
     name: str, exchange: str, coordinator: Member | None, sites: Sequence[Member], schema: Schema | None
 ) -> str:
-    model, guards = Settings(), Guards()
+    model, guards = Settings(method="auto"), Guards()
     roster = [f"[[sites]]\nname = {toml(site.name)}\nkey = {toml(site.key)}\n" for site in sites]
     columns = [_column(column) for column in schema.columns] if schema else [_EXAMPLE_COLUMNS]
     group = f"group = {toml(schema.group)}" if schema and schema.group else '# group = "ward"'
+    named = schema and schema.patient is not None
+    patient = f"patient = {toml(schema.patient)}" if schema and named else '# patient = "patient_id"'
     return f"""\
 # A cipherfill study. Every party approves this file, and takes part in no other version of it.
-format = 1
+format = {FORMAT}
 name = {toml(name)}
 # Where messages are left: a shared folder, or s3://bucket/prefix.
 exchange = {toml(exchange)}
@@ -75,14 +79,24 @@ raw = false  # true leaves imputed numbers unrounded and unclipped
 draws = 0  # completed tables for multiple imputation
 evaluate = false  # true gives each site its error on hidden cells
 
+[privacy]
+# The bound on what the totals of all runs together can say about any one patient. Smaller is more private.
+# Setting `exact` to true, in place of epsilon, drops the noise. Any site can then work out the others'
+# means, and some of their patients' rows.
+epsilon = 3
+delta = 1e-6
+colluders = 1  # sites that may be in league with the coordinator
+
 [guards]
-min_count = {guards.min_count}  # the threshold of the disclosure guards; 0 turns them off
+min_count = {guards.min_count}  # the threshold of the guards on exact totals; 0 turns them off
 min_rows = {guards.min_rows}  # at each site
 max_rounds = {guards.max_rounds}
 
 [table]
 # A column that names groups inside a site. Without it, each site is one group.
 {group}
+# The column that tells patients apart: one may have many rows, and rows get corrected.
+{patient}
 # Codes that mean "missing" in every column, beyond empty, NA and the like.
 missing = {toml(schema.missing if schema else ())}
 

@@ -36,14 +36,8 @@ def objections_to_rerun(guards: Guards, site: str, rows: Prints, earlier: Iterab
     return []
 
 
-def cautions(guards: Guards, sites: int) -> list[str]:
-    if guards.min_count and sites == MIN_SITES:
-        return [f"With just {MIN_SITES} sites, one that knows the others' sizes can work out their means."]
-    return []
-
-
-def on_groups(plan: Plan, site: str, cells: Cells) -> list[Action]:
-    if not len(groups_to_merge(cells, plan.table, plan.guards.min_count)):
+def after_run(plan: Plan, site: str, cells: Cells) -> list[Action]:
+    if plan.noisy or not len(groups_to_merge(cells, plan.table, plan.guards.min_count)):
         return []
     reason = (
         f"{site} has groups of fewer than {plan.guards.min_count} rows. They count as one in the totals, "

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.imputation import Imputation
 from ..core.methods.census import Action
+from ..core.privacy.wording import promise, spent_on
 from ..core.schema import Cells
 from ..core.study import Plan
 from .site import Receipt
@@ -30,6 +31,18 @@ class SiteResult:
     def actions(self) -> list[Action]:
         return [*self.imputation.learned.census.actions, *self.warnings]
 
+    @property
+    def notices(self) -> list[str]:
+        notices, spending = self.imputation.learned.notices, self.imputation.spending
+        if spending and not spending.summed and self.imputation.learned.census.encoding.rows:
+            notices.append("Too few patients are new. They were counted, and the last model fills all rows.")
+        if spending and spending.untraced:
+            notices.append(
+                f"{self.name} has left its new rows out of the totals, as they may be earlier patients whose "
+                "rows have changed. Name the column of patients in the study's table.patient, and keep it."
+            )
+        return notices
+
     def outliers(self) -> Iterator[str]:
         """A typing error of this size would drag a column's imputations with it, at every site."""
         for position, column, profile, _ in self.imputation.learned.model.encoding.modelled():
@@ -43,26 +56,43 @@ def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
     """The content of run.json."""
     learned, receipt = results[0].imputation.learned, results[0].receipt
     return {
-        "format": 1,
+        "format": 2,
         "run": receipt.run,
         "digest": receipt.digest,
-        "converged": learned.converged,
+        "converged": all(each.imputation.learned.converged for each in results),
         "iterations": len(learned.changes),
         "rounds": len(receipt.uploads),
         "bytes_per_site": round(sum(each.receipt.size for each in results) / len(results)),
         "sites": [each.name for each in results],
         "model": learned.choice.candidate.model_dump(exclude_none=True),
         "settings": results[0].plan.model.model_dump(),
+        "privacy": _privacy(results),
         "guards": [
             each.model_dump() for each in dict.fromkeys(each for one in results for each in one.actions)
         ],
-        "notices": learned.notices,
+        "notices": list(dict.fromkeys(notice for each in results for notice in each.notices)),
         "cross_validation": [score.model_dump(exclude_none=True) for score in learned.choice.scores],
         "evaluation": {
             each.name: [error.model_dump() for error in each.imputation.errors]
             for each in results
             if each.imputation.errors
         },
+    }
+
+
+def _privacy(results: Sequence[SiteResult]) -> dict[str, Any] | None:
+    plan, spendings = (
+        results[0].plan,
+        [each.imputation.spending for each in results if each.imputation.spending],
+    )
+    if not plan.noisy:
+        return None
+    return {
+        **plan.noisy.model_dump(exclude={"exact"}),
+        "patient": plan.table.patient or None,
+        "promise": promise(plan.noisy, plan.table),
+        "spent_on": {what: round(share, 4) for what, share in spent_on(spendings[0].expenses).items()},
+        "epsilon_spent": max(each.epsilon for each in spendings),
     }
 
 

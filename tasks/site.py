@@ -1,18 +1,26 @@
 """A site's side of the protocol. It runs any algorithm that is written as `Steps`."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+import numpy as np
+from pydantic import ValidationError
+
+from ..core.methods.noisy.shared import SharedModel
+from ..core.methods.noisy.sharing import ModelKeeper
+from ..core.privacy.mechanism import NoisySummary
 from ..core.release import RELEASE
+from ..core.schema import Floats
 from ..core.summary import Steps, Summary, Totals, advance
 from ..crypto.agreement import Pairs, new_secret, public_share
 from ..crypto.bodies import Hello
 from ..crypto.chain import COORDINATOR
-from ..crypto.errors import Refusal
+from ..crypto.errors import BadMessage, Refusal
 from ..crypto.messages import Kind, Message
-from ..crypto.packing import NARROW, WIDE
+from ..crypto.packing import NARROW, RING, WIDE, Format, Ring
 from ..crypto.secure_sum import SiteCipher, new_key
 from ..storage.ledger import Ledger
 from .party import Party, Seat, Unapproved, check_releases, sites_timeout
@@ -39,13 +47,25 @@ class Receipt:
     """Bytes sent in all, key agreement included."""
 
 
+class Work(ABC, Generic[T]):
+    def __init__(self) -> None:
+        self.keeper = ModelKeeper()
+
+    def prepare(self) -> None:
+        """Refuse now whatever can be refused: the site has not yet said hello."""
+
+    @abstractmethod
+    def steps(self, sites: int) -> Steps[Callable[[], T]]:
+        """The rounds. They end in what is left to do once the run has closed."""
+
+
 class Site(Party, Generic[T]):
-    """`start` is called in the first step, so that others hear at once if the table is bad."""
+    """Its work is prepared in the first step, so that others hear at once if the table is bad."""
 
     result: T
 
-    def __init__(self, seat: Seat, start: Callable[[], Steps[T]], ledger: Ledger | None = None) -> None:
-        self._start, self._ledger = start, ledger
+    def __init__(self, seat: Seat, work: Work[T], ledger: Ledger | None = None) -> None:
+        self._work, self._ledger = work, ledger
         self._uploads: list[Upload] = []
         self._size = 0
         super().__init__(seat)
@@ -60,9 +80,11 @@ class Site(Party, Generic[T]):
         self.title = "say hello"
         yield
         self._check_opening()
-        steps = self._start()
+        self._work.prepare()
+        keeper = self._work.keeper
         secret = self.seat.journal.once("secret", new_secret)
-        self._say("hello", Hello(share=public_share(secret).hex(), release=RELEASE, holds="").encode)
+        holds = keeper.model.changed if self.seat.study.noisy else ""
+        self._say("hello", Hello(share=public_share(secret).hex(), release=RELEASE, holds=holds).encode)
         yield
 
         self.title = "check the roll"
@@ -72,14 +94,15 @@ class Site(Party, Generic[T]):
         pairs = Pairs(self.name, secret, shares, f"{chain.opening.digest} {chain.run} {chain.head}")
         if self.name == chain.dealer:
             self.title = "make and seal the key"
-            self._say("key", lambda: pairs.seal(new_key()))
+            self._say("key", lambda: pairs.seal(self._deal()))
         else:
             self._say("ready")
         yield
 
         self.title = "round 1"
         _, (sealed,) = self._hear()
-        cipher = SiteCipher(pairs.unseal(chain.dealer, sealed.payload), pairs)
+        cipher = SiteCipher(self._take(pairs.unseal(chain.dealer, sealed.payload), sealed), pairs)
+        steps = self._work.steps(len(chain.sites))
         state = advance(steps, None)
         while isinstance(state, Summary):
             totals = yield from self._sum(state, cipher)
@@ -90,10 +113,27 @@ class Site(Party, Generic[T]):
 
         self.title = "check the close"
         self._hear()
-        self.result = state.result
+        self.result = state.result()
+
+    def _deal(self) -> bytes:
+        """The run's key. Also the noisy model, so that a site that has missed a run catches up."""
+        key, model = new_key(), self._work.keeper.model
+        return (
+            len(key).to_bytes(4) + key + (model.model_dump_json().encode() if self.seat.study.noisy else b"")
+        )
+
+    def _take(self, dealt: bytes, carrier: Message) -> bytes:
+        end = 4 + int.from_bytes(dealt[:4])
+        if self.seat.study.noisy:
+            try:
+                self._work.keeper.model = SharedModel.model_validate_json(dealt[end:])
+            except ValidationError:
+                raise BadMessage(carrier.name, "its model is malformed") from None
+        return dealt[4:end]
 
     def _sum(self, summary: Summary, cipher: SiteCipher) -> Generator[None, None, Totals]:
-        chain, flat, form = self.chain, summary.flatten(), WIDE if summary.wide else NARROW
+        chain, flat = self.chain, summary.flatten()
+        form, steps = self._form(summary)
         if self.rounds >= (cap := self.seat.study.guards.max_rounds):
             raise Refusal(
                 f"The run has reached its cap of {cap} rounds. Loosen tol, or raise guards.max_rounds."
@@ -103,7 +143,7 @@ class Site(Party, Generic[T]):
         label = f"{chain.step} {chain.head}"
 
         def write() -> Message:
-            upload = cipher.encrypt(flat, form, label)
+            upload = cipher.encrypt(flat if steps is None else np.rint(flat / steps), form, label)
             message = chain.sign(self.seat.identity, self.name, "upload", upload, summary.kind)
             if self._ledger:
                 self._ledger.record("sent", message, summary, flat)
@@ -116,10 +156,17 @@ class Site(Party, Generic[T]):
 
         self.title = f"round {self.rounds + 2}"
         message, _ = self._hear()
-        total = cipher.decrypt(message.payload, form, label, len(flat))
+        total = cipher.decrypt(message.payload, form, label, len(flat)) * (1 if steps is None else steps)
         if self._ledger:
             self._ledger.record("received", message, summary, total)
         return summary.unflatten(total)
+
+    def _form(self, summary: Summary) -> tuple[Format | Ring, Floats | None]:
+        if isinstance(summary, NoisySummary):
+            return RING, summary.steps
+        if self.seat.study.noisy:
+            raise Refusal(f"The summary {summary.kind!r} has no stated sensitivity, and this study is noisy.")
+        return WIDE if summary.wide else NARROW, None
 
     def _check_opening(self) -> None:
         (message,) = self._await([COORDINATOR], self.seat.study.timeout)

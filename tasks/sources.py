@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.cells.parsing import labels_of, parse
+from ..core.cells.parsing import labels_of
+from ..core.cells.patients import read_cells
 from ..core.errors import InputError
-from ..core.schema import Cells, Floats, Indices, Schema
-from ..core.study import check_sites, site_names
+from ..core.schema import Cells, Floats, Indices
+from ..core.study import Plan, check_sites, site_names
 from ..storage.tables import Table
 from .delivery import Destination
 
@@ -47,7 +48,7 @@ def name_sites(paths: Sequence[Path]) -> list[str]:
     )
 
 
-def one_site_each(paths: Sequence[Path], tables: Sequence[Table], schema: Schema) -> list[Source]:
+def one_site_each(paths: Sequence[Path], tables: Sequence[Table], plan: Plan) -> list[Source]:
     outputs = Counter(table.output_name.casefold() for table in tables)
     sources = []
     for site, table in zip(name_sites(paths), tables, strict=True):
@@ -55,20 +56,20 @@ def one_site_each(paths: Sequence[Path], tables: Sequence[Table], schema: Schema
             f"{site}-{table.output_name}" if outputs[table.output_name.casefold()] > 1 else table.output_name
         )
         sources.append(
-            Source(Destination(table, name, site), {site: parse(table.frame, schema, table.locate)})
+            Source(Destination(table, name, site), {site: read_cells(table.frame, plan, table.locate)})
         )
     if len({source.destination.name.casefold() for source in sources}) < len(sources):
         raise InputError("Two outputs would have the same name. Rename the inputs so that they differ.")
     return sources
 
 
-def split_by(column: str, table: Table, schema: Schema) -> Source:
+def split_by(column: str, table: Table, plan: Plan) -> Source:
     codes, labels = labels_of(table.frame, column, table.locate)
     if "" in labels:
         row = int(np.argmax(codes == labels.index("")))
         raise InputError(f"{table.locate(row)}: column {column!r} is empty. Give every row its site.")
     check_sites(len(labels))
-    cells = parse(table.frame, schema, table.locate)
+    cells = read_cells(table.frame, plan, table.locate)
     sites = {
         name: cells.subset(np.flatnonzero(codes == k)) for k, name in enumerate(site_names(list(labels)))
     }

@@ -24,6 +24,7 @@ def detect_schema(
     numeric: Iterable[str] = (),
     group: str | None = None,
     missing: Iterable[str] = (),
+    patient: str | None = None,
     by_dtype: bool = False,
 ) -> tuple[Schema, dict[str, str]]:
     """The schema over all the frames' columns, and the reason for each column that passes through.
@@ -33,6 +34,7 @@ def detect_schema(
     codes = tuple(missing)
     names, samples = _gather(frames, missing_keys(codes))
     groups = [] if group is None else [group]
+    ids = [*ids, patient] if patient else ids
     given = _given_kinds(names, {ID: ids, CATEGORICAL: categorical, NUMERIC: numeric, _GROUP: groups})
     columns, passed, width = [], {}, 0
     for key, name in names.items():
@@ -53,7 +55,7 @@ def detect_schema(
             break
     with validating(frames[0][1](None) if len(frames) == 1 else "The tables"):
         group = None if group is None else names[name_key(group)]
-        return Schema(columns=tuple(columns), group=group, missing=codes), passed
+        return Schema(columns=tuple(columns), group=group, missing=codes, patient=patient), passed
 
 
 def _gather(

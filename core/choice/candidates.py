@@ -4,7 +4,8 @@ from typing import Literal
 
 from ..errors import InputError
 from ..methods.encoding import Encoding, Table
-from ..methods.gaussian.fitter import DEFAULT_PRIOR, GaussianFitter
+from ..methods.gaussian.fitter import GaussianFitter
+from ..methods.gaussian.prior import DEFAULT_PRIOR, Prior
 from ..methods.svd.fitter import SvdFitter
 from ..schema import Record
 from ..study import Settings
@@ -30,7 +31,7 @@ class Candidate(Record):
 
     def start(self, table: Table, settings: Settings) -> Fitter:
         if self.method == "gaussian":
-            return GaussianFitter(table.for_fitting(), self.prior or DEFAULT_PRIOR)
+            return GaussianFitter(table.for_fitting(), Prior(table.encoding, self.prior or DEFAULT_PRIOR))
         return SvdFitter(table.for_fitting(), settings, self.between or 0, self.within or 0)
 
 

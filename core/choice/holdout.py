@@ -7,7 +7,8 @@ import numpy as np
 from ..cells import fingerprints
 from ..methods.census import FLAGS, tally_labels, usual_value
 from ..methods.encoding import Encoding
-from ..schema import Cells, Column, Flags, Floats
+from ..privacy.account import patient_keys
+from ..schema import Cells, Column, Flags, Floats, Schema
 from ..summary import Part, Steps, Summary
 
 HIDDEN_SHARE = 0.1
@@ -51,6 +52,15 @@ def hide_scattered(
             columns[position] = np.where(pick[safe].any(axis=0), np.nan, columns[position])
             profiles[position] = profile.model_copy(update={"held": False})
     return replace(cells, values=columns), encoding.model_copy(update={"profiles": tuple(profiles)})
+
+
+def hide_row_by_row(cells: Cells, schema: Schema, purpose: str) -> Cells:
+    """Hide a tenth of the cells, for noisy totals. Which of a row's are hidden depends on that row alone."""
+    tickets = fingerprints.of_rows(cells, schema) + fingerprints.scramble(patient_keys(cells, schema))
+    pairs = zip(schema.columns, cells.values, strict=True)
+    return replace(
+        cells, values=[np.where(chosen(tickets, column, purpose), np.nan, each) for column, each in pairs]
+    )
 
 
 def chosen(tickets: fingerprints.Prints, column: Column, purpose: str) -> Flags:

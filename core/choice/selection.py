@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..methods.encoding import Encoding, Table
-from ..methods.gaussian.fitter import DEFAULT_PRIOR
+from ..methods.gaussian.prior import DEFAULT_PRIOR
 from ..schema import Cells, Floats, Record
 from ..study import AUTO, Settings
 from ..summary import Part, Steps, Summary, together

@@ -192,20 +192,22 @@ class Table:
     def for_fitting(self) -> "Table":
         """The same matrix, with held gaps set to a typical value and counted as observed.
 
-        The value is one that the site has observed. Off the column's grid, it would leave remainders in
+        The value was observed in the row's group. One off the column's grid would leave remainders in
         the totals that spell out the patient's row.
         """
         for each in self.variables:
-            if each.held and len(each.gaps):
-                self.matrix[each.span, each.gaps] = self._typical(each)[:, None]
+            for row in each.gaps if each.held else ():
+                self.matrix[each.span, row] = self._typical(each, self.groups[row])
         variables = [replace(each, gaps=each.gaps[:0]) if each.held else each for each in self.variables]
         return replace(self, variables=variables)
 
-    def _typical(self, variable: Variable) -> Floats:
+    def _typical(self, variable: Variable, group: int) -> Floats:
         profile = self.encoding.profiles[variable.position]
         if not variable.numeric:
             units = (np.arange(len(profile.centre)) == profile.centre.argmax()).astype(float)
         elif len(seen := np.delete(self.matrix[variable.span.start], variable.gaps)):
+            alike = seen[np.delete(self.groups, variable.gaps) == group]
+            seen = alike if len(alike) else seen
             return seen[[np.abs(seen).argmin()]]
         else:
             units = profile.centre if profile.decimals is None else profile.centre.round(profile.decimals)

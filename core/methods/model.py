@@ -12,7 +12,7 @@ from .svd.fit import SvdFit
 
 
 class Model(Record):
-    format: Literal[1]
+    format: Literal[1, 2]
     encoding: Encoding
     fit: Annotated[SvdFit | GaussianFit, Field(discriminator="method")] | None
     """None if no column varies."""

@@ -52,7 +52,9 @@ class Onlooker:
     def first_scatter(self, level):
         """The first probe is wide enough to pin down a small matrix."""
         product = self.totals[0][level]
-        return product @ np.linalg.pinv(self.probes[0][level].T @ product, 1e-14) @ product.T
+        if np.array_equal(self.probes[0][level], np.eye(len(product))):
+            return product
+        return product @ np.linalg.pinv(self.probes[0][level].T @ product, 1e-10) @ product.T
 
     def cross_products(self):
         if not self.probes:

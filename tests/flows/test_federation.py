@@ -9,7 +9,7 @@ import threading
 import pandas as pd
 import pytest
 import sqlalchemy
-from consortium import SITES, Consortium, cli, contents, hospitals, save
+from consortium import SITES, Before, Consortium, cli, contents, hospitals, save, stop
 from postgres import postgres_server
 
 from cipherfill.core.errors import InputError
@@ -27,28 +27,6 @@ from cipherfill.tasks.monitor import Monitor
 @pytest.fixture
 def consortium(tmp_path):
     return Consortium(tmp_path)
-
-
-class Before(Monitor):
-    """Does something just before a party's given step, and keeps its warnings and waits."""
-
-    def __init__(self, step=None, action=None):
-        self._step, self._action, self._count, self.lines = step, action, 0, []
-
-    def run(self, party):
-        self._count += 1
-        if self._count == self._step:
-            self._action(party)
-        party.step()
-
-    def say(self, text):
-        self.lines.append(text)
-
-    warn = say
-
-
-def stop(party):
-    raise KeyboardInterrupt
 
 
 def test_a_federation_gives_the_tables_of_one_machine_and_erases_its_secrets(consortium):
@@ -89,7 +67,10 @@ def test_an_identity_is_private_and_never_replaced(consortium):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("format = 1", "format = 2", "Upgrade"),
+        ("format = 2", "format = 3", "Upgrade"),
+        ("exact = true", "", "either an epsilon"),
+        ("exact = true", "exact = true\nepsilon = 3", "either an epsilon"),
+        ("colluders = 1", "colluders = 3", "below the number of sites"),
         ("min_rows", "minrows", "no such setting"),
         ("[model]", "[model", "not valid TOML"),
         ('name = "lyon"', 'name = "lille"', "of its own"),
@@ -106,8 +87,7 @@ def test_study_check_names_the_fault(old, new, cause, consortium):
     assert cause in cli("study", "check", consortium.study, consortium.files["lyon"], status=2)
 
 
-def test_two_sites_are_refused_and_three_get_a_warning(consortium, tmp_path):
-    assert "just 3 sites" in cli("study", "check", consortium.study)
+def test_two_sites_are_refused(tmp_path):
     pair = Consortium(tmp_path / "pair", hospitals(SITES[:2]), edits=[("min_count = 5", "min_count = 0")])
     pair.amend(("min_count = 0", "min_count = 5"), approvers=[])
     assert "fewer than 3 sites" in cli("site", "approve", pair.study, "--home", pair.homes["lyon"], status=2)

@@ -13,9 +13,11 @@ import pytest
 from consortium import NUMBERS, ROOT, SITES, Consortium, cli, finish, hospitals, save
 from moto.server import ThreadedMotoServer
 
+from cipherfill.core.privacy.budget import rho_of
 from cipherfill.crypto.errors import BadMessage
 from cipherfill.storage.exchange import Exchange
 from cipherfill.storage.home import Home
+from cipherfill.storage.privacy import read_account, read_spent
 
 KILL_SEEDS = int(os.environ.get("KILL_SEEDS", "3"))
 
@@ -29,18 +31,7 @@ def run_apart(consortium, environments=None):
         finish(process)
 
 
-@pytest.mark.parametrize("seed", range(KILL_SEEDS))
-def test_killed_parties_resume_the_same_run(seed, tmp_path):
-    consortium, random, log = Consortium(tmp_path), np.random.default_rng(seed), tmp_path / "posts"
-    expected = consortium.on_one_machine()
-    steps = len(list(tmp_path.glob("one-machine/exchange/*/*.lyon.msg")))
-    # A site changes the file system eight times a step, and the coordinator four times.
-    fuses = {
-        name: int(random.integers(1, steps * (4 if name == "coordinator" else 8)))
-        for name in consortium.homes
-    }
-    fuses[SITES[seed % 3]] = 8 * steps + int(random.integers(-8, 10))  # While it writes its outputs.
-
+def kill_and_resume(consortium, fuses, log):
     def supervise(name):
         def start(fuse):
             return consortium.start(
@@ -55,6 +46,38 @@ def test_killed_parties_resume_the_same_run(seed, tmp_path):
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(supervise, consortium.homes))
+
+
+@pytest.mark.parametrize("seed", range(KILL_SEEDS))
+def test_a_killed_noisy_run_resumes_with_no_noise_drawn_or_charged_twice(seed, tmp_path):
+    consortium, log = Consortium(tmp_path, hospitals(rows=400), noisy=True), tmp_path / "posts"
+    random = np.random.default_rng(seed)
+    fuses = {
+        name: int(random.integers(10, 35 if name == "coordinator" else 100)) for name in consortium.homes
+    }
+    kill_and_resume(consortium, fuses, log)
+    assert cli("audit", "verify", consortium.exchange, "--study", consortium.study).count("is whole") == 1
+    posts = {tuple(line.split()) for line in log.read_text().splitlines()}
+    assert len(posts) == len(dict(posts))
+    draws, home = log.with_suffix(".noise").read_text().splitlines(), consortium.homes["lyon"]
+    expenses = read_spent(home, *Home(home).state.runs()).expenses
+    assert len(draws) == len(set(draws)) == len(SITES) * len(expenses)
+    assert read_account(home).spent == pytest.approx(rho_of(3, 1e-6) * sum(each.share for each in expenses))
+
+
+@pytest.mark.parametrize("seed", range(KILL_SEEDS))
+def test_killed_parties_resume_the_same_run(seed, tmp_path):
+    consortium, random, log = Consortium(tmp_path), np.random.default_rng(seed), tmp_path / "posts"
+    expected = consortium.on_one_machine()
+    steps = len(list(tmp_path.glob("one-machine/exchange/*/*.lyon.msg")))
+    # A site changes the file system eight times a step, and the coordinator four times.
+    fuses = {
+        name: int(random.integers(1, steps * (4 if name == "coordinator" else 8)))
+        for name in consortium.homes
+    }
+    fuses[SITES[seed % 3]] = 8 * steps + int(random.integers(-8, 10))  # While it writes its outputs.
+
+    kill_and_resume(consortium, fuses, log)
     assert consortium.outputs() == expected
     assert cli("audit", "verify", consortium.exchange, "--study", consortium.study).count("is whole") == 1
     posts = {tuple(line.split()) for line in log.read_text().splitlines()}

@@ -23,6 +23,7 @@ HEART = ROOT.parent / "shared" / "heart"
 HEART_OPTIONS = ["--id", "patient", "--categorical", "sex,cp,fbs,restecg,exang,slope,thal,num"]
 SITES = ("lille", "lyon", "paris")
 NUMBERS = ["x1", "x2", "x3", "x4", "x5"]
+EXACT_SVD = [("epsilon = 3", "exact = true"), ('method = "auto"', 'method = "svd"')]
 CIPHERFILL = [sys.executable, "-P", "-m", "cipherfill.cli"]
 
 
@@ -85,10 +86,32 @@ def contents(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+class Before(Monitor):
+    """Does something just before a party's given step, and keeps its warnings and waits."""
+
+    def __init__(self, step=None, action=None):
+        self._step, self._action, self._count, self.lines = step, action, 0, []
+
+    def run(self, party):
+        self._count += 1
+        if self._count == self._step:
+            self._action(party)
+        party.step()
+
+    def say(self, text):
+        self.lines.append(text)
+
+    warn = say
+
+
+def stop(party):
+    raise KeyboardInterrupt
+
+
 class Consortium:
     """Set up through the commands, each party in its own folder."""
 
-    def __init__(self, folder, tables=None, exchange=None, edits=()):
+    def __init__(self, folder, tables=None, exchange=None, edits=(), noisy=False):
         self.folder, self.tables = folder, tables or hospitals()
         self.files = dict(zip(self.tables, save(self.tables, folder / "data"), strict=True))
         self.exchange, self.study = exchange or folder / "exchange", folder / "study.toml"
@@ -119,7 +142,7 @@ class Consortium:
             "--out",
             folder,
         )
-        self.amend(("timeout = 3600", "timeout = 120"), *edits)
+        self.amend(("timeout = 3600", "timeout = 120"), *([] if noisy else EXACT_SVD), *edits)
 
     def amend(self, *edits, approvers=None):
         text = self.study.read_text()

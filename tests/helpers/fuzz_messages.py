@@ -27,7 +27,7 @@ def make_target():
     from cipherfill.tasks.coordinator import Coordinator, new_run
     from cipherfill.tasks.monitor import Monitor
     from cipherfill.tasks.party import Seat
-    from cipherfill.tasks.site import Site
+    from cipherfill.tasks.site import Site, Work
 
     run, identities = new_run(), {name: Identity() for name in ("coordinator", "a", "b")}
     study = Study(
@@ -40,12 +40,14 @@ def make_target():
         table=Schema(columns=[Column(name="x", type="numeric")]),
     )
 
-    def one_round():
-        yield Summary("counts", {"rows": Part(np.ones(3))})
+    class OneRound(Work):
+        def steps(self, sites):
+            yield Summary("counts", {"rows": Part(np.ones(3))})
+            return list
 
     def play(store):
         seats = [Seat(study, run, name, key, Exchange(store), Monitor()) for name, key in identities.items()]
-        parties = [Coordinator(seats[0]), *(Site(seat, one_round) for seat in seats[1:])]
+        parties = [Coordinator(seats[0]), *(Site(seat, OneRound()) for seat in seats[1:])]
         while not parties[-1].finished:
             for party in parties:
                 party.step()

@@ -73,10 +73,12 @@ class Run:
         return pd.concat(tables).sort_index()
 
 
-def federate(frame: pd.DataFrame, min_count=0, *, pooled=False, secret="", **settings) -> Run:
+def federate(
+    frame: pd.DataFrame, min_count=0, *, pooled=False, secret="", group="site", whole_columns=True, **settings
+) -> Run:
     """One party for each `site`, or one for all. Sums have the range and resolution of the secure sum."""
     locate = locate_in("the table")
-    schema, _ = detect_schema([(frame, locate)], group="site", by_dtype=True)
+    schema, _ = detect_schema([(frame, locate)], ids=["site"], group=group, by_dtype=True)
     tables = [frame] if pooled else [rows for _, rows in frame.groupby("site", dropna=False)]
     sites = [
         impute_site(
@@ -85,7 +87,7 @@ def federate(frame: pd.DataFrame, min_count=0, *, pooled=False, secret="", **set
             Settings(**settings),
             min_count,
             secret=f"{secret}{k}",
-            turn=k,
+            turn=k if whole_columns else None,
         )
         for k, rows in enumerate(tables)
     ]

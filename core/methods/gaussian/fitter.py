@@ -1,6 +1,6 @@
 """The random-intercept normal model: EM for its parameters, and draws from their posterior."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -14,16 +14,9 @@ from ..anderson import Anderson
 from ..encoding import Table
 from .conditional import Conditional, Patterns
 from .fit import GaussianFit
+from .prior import BETWEEN, MEAN, WITHIN, Prior
 
-# The pull of the within covariance toward its diagonal, in rows for each encoded column.
-DEFAULT_PRIOR = 0.3
-# Keeps the covariance invertible: a column's indicators are collinear.
-RIDGE = 1e-4
-# A level's covariances are halved if only this many rows have it.
-RARE = 2
 BURN_IN = 10
-
-MEAN, BETWEEN, WITHIN = "mean of group means", "their cross-products", "cross-products of residuals"
 
 
 Sums = tuple[Floats, Floats, Floats]
@@ -66,17 +59,15 @@ class _Section:
 
 
 class GaussianFitter:
-    def __init__(self, table: Table, prior: float = DEFAULT_PRIOR) -> None:
-        self._table, self._prior = table, prior
+    def __init__(self, table: Table, prior: Prior | None = None) -> None:
+        self._table, self._prior = table, prior or Prior(table.encoding)
         self._sections = [_Section(section) for section in table.sections()]
         self._anderson = Anderson()
         encoding, identity = table.encoding, np.eye(table.encoding.width)
-        counts = np.concatenate([each.observed * each.centre for each in encoding.profiles])
-        self._trust = 1 / (1 + RARE / np.where(encoding.numeric, np.inf, counts))
         start = np.zeros(encoding.width), 0.2 * encoding.groups * identity, 0.8 * encoding.rows * identity
         self._layout = self._summary("gaussian iteration", [start])
         self._moments = self._layout.flatten()
-        self._fit = self._maximise(self._layout.unflatten(self._moments))
+        self._fit = self._prior.maximise(self._layout.unflatten(self._moments))
         self.changes: list[float] = []
 
     def step(self) -> Steps[None]:
@@ -92,18 +83,21 @@ class GaussianFitter:
         self._moments = self._anderson.advance(self._moments, image)
         if not _plausible(layout.unflatten(self._moments)):
             self._moments = image
-        self._fit = self._maximise(layout.unflatten(self._moments))
+        self._fit = self._prior.maximise(layout.unflatten(self._moments))
         self.changes.append(max(float(totals["change"]), self._anderson.residual / encoding.width))
 
     def result(self) -> GaussianFit:
         means = np.hstack([section.means(self._fit) for section in self._sections])
         return self._fit.with_groups(self._table, means).adapted(self._table)
 
-    def sample(self, count: int, private: np.random.Generator) -> Steps[list[GaussianFit]]:
+    def sample(
+        self, count: int, private: np.random.Generator, priors: Sequence[Prior] = ()
+    ) -> Steps[list[GaussianFit]]:
         """Draw parameters and group means by data augmentation, starting from the current fit.
 
         Sites draw their own group means and gaps privately. All draw the same parameters, from a seed
-        to which each contributes, so that their m-th tables belong together.
+        to which each contributes, so that their m-th tables belong together. Each draw may have a prior
+        of its own.
         """
         totals = yield Summary("seed", {"random number": scalar(float(private.integers(1 << 30)))})
         shared = shared_stream("parameters", int(totals["random number"]))
@@ -118,7 +112,8 @@ class GaussianFitter:
                 fits.append(
                     fit.with_groups(self._table, np.hstack([each.drawn_means for each in self._sections]))
                 )
-            fit = self._perturb(self._maximise(totals), widest, shared)
+            prior = priors[len(fits) % count] if priors else self._prior
+            fit = prior.perturb(prior.maximise(totals), widest, shared)
         return fits
 
     def _summary(self, kind: str, sums: Iterable[Sums]) -> Summary:
@@ -133,53 +128,8 @@ class GaussianFitter:
             },
         )
 
-    def _maximise(self, moments: Totals) -> GaussianFit:
-        encoding, mean = self._table.encoding, moments[MEAN]
-        width, groups = encoding.width, encoding.groups
-        pull = self._prior * width / (encoding.rows + self._prior * width)
-        within = (1 - pull) * np.outer(self._trust, self._trust) * moments[WITHIN]
-        np.fill_diagonal(within, np.diag(moments[WITHIN]) + RIDGE)
-
-        # A few groups say little. Pull their variances together, and their correlations halfway
-        # toward those within groups: sites differ partly through their mix of patients.
-        between = moments[BETWEEN] - np.outer(mean, mean)
-        variances = np.maximum(np.diag(between), 0)
-        spread = np.sqrt((groups * variances + variances.mean() + 0.01) / (groups + 1))
-        target = (_correlation(within) + np.eye(width)) / 2 * np.outer(spread, spread)
-        pull = width / (groups + width)
-        return GaussianFit(mean=mean, between=(1 - pull) * between + pull * target, within=within)
-
-    def _perturb(self, mode: GaussianFit, widest: Floats, random: np.random.RandomState) -> GaussianFit:
-        encoding = self._table.encoding
-        width, groups = encoding.width, encoding.groups
-        within = _inverse_wishart(
-            mode.within, max(encoding.rows - 1, width + 2) + self._prior * width, random
-        )
-        # The prior steadies correlations between groups, but each variance rests on the groups alone.
-        # Its freedom lies between those of a flat prior on the spread and on the spread's logarithm.
-        spread = np.sqrt(np.diag(mode.between) * groups / random.chisquare(max(groups - 1.5, 1), width))
-        spread = np.minimum(spread, widest)
-        between = _correlation(_inverse_wishart(mode.between, groups + 2 * width, random))
-        between *= np.outer(spread, spread)
-        mean = mode.mean + np.linalg.cholesky(between / groups) @ random.standard_normal(width)
-        return GaussianFit(mean=mean, between=between, within=within)
-
 
 def _plausible(moments: Totals) -> bool:
     """Extrapolated moments may describe no distribution at all."""
     between = moments[BETWEEN] - np.outer(moments[MEAN], moments[MEAN])
     return all(np.linalg.eigvalsh(each)[0] > -1e-9 for each in (between, moments[WITHIN]))
-
-
-def _correlation(covariance: Floats) -> Floats:
-    spread = np.sqrt(np.diag(covariance))
-    return np.asarray(covariance / np.outer(spread, spread))
-
-
-def _inverse_wishart(centre: Floats, freedom: float, random: np.random.RandomState) -> Floats:
-    """By Bartlett's decomposition, spelled out so that no scipy release can make sites differ."""
-    width = len(centre)
-    bartlett = np.tril(random.standard_normal((width, width)), -1)
-    bartlett += np.diag(np.sqrt(random.chisquare(freedom - np.arange(width))))
-    root = np.linalg.solve(bartlett, np.linalg.cholesky(freedom * centre).T)
-    return np.asarray(root.T @ root)

@@ -6,7 +6,7 @@ from ...schema import Floats
 from ...study import Settings
 from ...summary import Part, Steps, Summary, Totals, scalar
 from ..anderson import LaggedAnderson
-from ..encoding import Table
+from ..encoding import Encoding, Table
 from .fit import Components, SvdFit, reconstruct
 from .solvers import Gram, Power, Solver
 
@@ -30,7 +30,9 @@ class SvdFitter:
             "between": min(encoding.groups, encoding.width),
             "within": min(encoding.rows - 1, encoding.width),
         }
-        weights = self._weights(np.zeros(encoding.width), np.ones(encoding.width))
+        weights = column_weights(
+            encoding, np.zeros(encoding.width), np.ones(encoding.width), scale=settings.scale
+        )
         self._first_weights = weights[:, None]
         self._solvers: dict[str, Solver] = {
             level: Gram(rank)
@@ -88,24 +90,12 @@ class SvdFitter:
             product = _cross_products(table.matrix, probe) - product
         return Part(product / table.encoding.rows, table.encoding.labels, symmetric=probe is None)
 
-    def _weights(self, mean: Floats, variance: Floats) -> Floats:
-        """From the fixed standardised units to the method's: 1/sd for numbers, 1/√share for levels."""
-        encoding = self._table.encoding
-        # A share relative to the observed one. Only a diverging fit takes it near zero.
-        share = np.maximum(1 + mean / np.where(encoding.numeric, 1, encoding.scale), 1e-3)
-        if self._settings.scale:
-            return np.asarray(np.where(encoding.numeric, np.maximum(variance, TINY), share) ** -0.5)
-        units = np.where(encoding.numeric, encoding.scale, 1)
-        # A lighter column would not move the components, and its loadings would be rounding error.
-        units = np.maximum(units, 1e-7 * units.max())
-        return np.asarray(units * np.where(encoding.numeric, 1, share**-0.5) / np.sqrt(np.mean(units**2)))
-
     def _solve(self, totals: Totals) -> SvdFit:
         mean = totals["mean"]
         variance = totals["mean square"] - mean**2
         variances = {"between": totals["mean square of group means"] - mean**2}
         variances["within"] = variance - variances["between"]
-        weights = self._weights(mean, variance)
+        weights = column_weights(self._table.encoding, mean, variance, scale=self._settings.scale)
         levels = {}
         for level, rank in self._ranks.items():
             trace = max(float(weights**2 @ variances[level]), TINY)
@@ -158,6 +148,18 @@ class SvdFitter:
             "change": scalar(change / rows / table.encoding.width),
             "inner products of residuals": Part(products),
         }
+
+
+def column_weights(encoding: Encoding, mean: Floats, variance: Floats, *, scale: bool) -> Floats:
+    """From the fixed standardised units to the method's: 1/sd for numbers, 1/√share for levels."""
+    # A share relative to the observed one. Only a diverging fit takes it near zero.
+    share = np.maximum(1 + mean / np.where(encoding.numeric, 1, encoding.scale), 1e-3)
+    if scale:
+        return np.asarray(np.where(encoding.numeric, np.maximum(variance, TINY), share) ** -0.5)
+    units = np.where(encoding.numeric, encoding.scale, 1)
+    # A lighter column would not move the components, and its loadings would be rounding error.
+    units = np.maximum(units, 1e-7 * units.max())
+    return np.asarray(units * np.where(encoding.numeric, 1, share**-0.5) / np.sqrt(np.mean(units**2)))
 
 
 def _cross_products(matrix: Floats, probe: Floats | None) -> Floats:

@@ -62,7 +62,7 @@ class Power:
         self._spans_all = wide >= min(max_rank + 1, len(labels))
         # Dealt out by label, so that the order of the columns does not matter.
         start = shared_stream("probe", seed).standard_normal((len(labels), wide))
-        self._block = _orthonormal(start[np.argsort(np.argsort(labels))])
+        self._block = orthonormal(start[np.argsort(np.argsort(labels))])
         self._history: list[Floats] = []
         self.warm = False
 
@@ -82,11 +82,11 @@ class Power:
 
         # A trace of the old block keeps the new one well defined where S has too low a rank.
         inertia = 1e-6 * trace
-        self._block, self._weights = _orthonormal(product + inertia * self._block), weights
+        self._block, self._weights = orthonormal(product + inertia * self._block), weights
         if not self.warm and self._settled(values[: self._rank]):
             self.warm, self._block = True, self._block[:, : self._width]
             for _ in range(20):
-                self._block = _orthonormal(root @ (root.T @ self._block) + inertia * self._block)
+                self._block = orthonormal(root @ (root.T @ self._block) + inertia * self._block)
         return values[: self._rank], vectors[:, : self._rank]
 
     def _settled(self, values: Floats) -> bool:
@@ -95,6 +95,6 @@ class Power:
         return bool(self._spans_all or steady or len(self._history) == MAX_WARM_UP)
 
 
-def _orthonormal(block: Floats) -> Floats:
+def orthonormal(block: Floats) -> Floats:
     q, r = np.linalg.qr(block)
     return np.asarray(q * np.where(np.diag(r) < 0, -1, 1))

@@ -160,10 +160,10 @@ def test_heart_stays_within_its_budget(method, rounds, ciphertexts):
 @pytest.mark.parametrize("sizes", [(60, 50), (60, 50, 40), (30,) * 4, (20,) * 9], ids=len)
 @pytest.mark.parametrize("options", [{}, {"between": 1, "within": 4}, {"method": "auto"}], ids=str)
 def test_rounding_errors_that_differ_between_sites_do_not_grow(sizes, options, monkeypatch):
-    frame, random, exact = with_gaps(mixed(sizes=sizes)), np.random.default_rng(0), solvers._orthonormal
+    frame, random, exact = with_gaps(mixed(sizes=sizes)), np.random.default_rng(0), solvers.orthonormal
     alike = federate(frame, raw=True, **options).completed()
     monkeypatch.setattr(
-        solvers, "_orthonormal", lambda block: exact(block * random.normal(1, 3e-16, block.shape))
+        solvers, "orthonormal", lambda block: exact(block * random.normal(1, 3e-16, block.shape))
     )
     unlike = federate(frame, raw=True, **options).completed()
     np.testing.assert_allclose(unlike[NUMBERS], alike[NUMBERS], rtol=0, atol=1e-9)

@@ -1,0 +1,124 @@
+"""The one way out of a site in a noisy run: clip, charge the account, add noise."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..cells.fingerprints import Prints
+from ..schema import Floats, Record
+from ..study import Privacy
+from ..summary import Part, Steps, Summary, Totals
+from . import budget
+from .account import Account
+from .queries import Counts, Query
+
+STEPS = 2**20
+"""Sums are rounded to whole steps. A query's sensitivity is this many."""
+# Covers the rounding errors of the clipping and the summing.
+SLACK = 1.001
+# A patient with less than this share of a run's budget left would add next to nothing.
+SPENT = 0.05
+
+
+class Expense(Record):
+    round: int
+    statistic: str
+    share: float
+    """Of the budget."""
+    sent: bool
+    """False for a value that was noised, and then used only at the site."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoisySummary(Summary):
+    """Only `Mechanism` makes these. Each number is a whole number of its step."""
+
+    steps: Floats
+
+
+class Keeper:
+    """What must outlast a site's process. This one lasts no longer than the process does."""
+
+    def once(self, name: str, make: Callable[[], bytes]) -> bytes:
+        """The same bytes again, if the run is resumed."""
+        return make()
+
+    def account(self) -> Account:
+        """As it stood before the run."""
+        return Account()
+
+    def charge(self, account: Account, expenses: list[Expense]) -> None:
+        """Must be durable when it returns."""
+
+
+class Mechanism:
+    def __init__(self, privacy: Privacy, sites: int, keys: Prints, basis: str, keeper: Keeper) -> None:
+        """`keys` has each row's patient."""
+        assert privacy.epsilon
+        self.rho, self.sites, self._keeper = budget.rho_of(privacy.epsilon, privacy.delta), sites, keeper
+        self.honest = max(sites - privacy.colluders, 1)
+        """The sites whose noise alone must be enough."""
+        self.account = keeper.account().opened_for(keys, basis)
+        self._patient_of_row = np.searchsorted(self.account.keys, keys)
+        self._rows = np.bincount(self._patient_of_row, minlength=len(self.account.keys))
+        self._weights = np.zeros(len(self._rows))
+        self.expenses: list[Expense] = []
+        self.rounds = 0
+
+    def enrol_newcomers(self) -> None:
+        """Later queries sum the patients on whom nothing was ever spent."""
+        self._weights = (self.account.spent == 0) * (self._rows > 0) * 1.0
+
+    def enrol(self, share: float) -> None:
+        """Later queries, of `share` in all, sum each patient at the weight that the patient can afford.
+
+        A weight of w scales the patient's sensitivity by w, and so the cost by w².
+        """
+        left = np.clip((self.rho - self.account.spent) / (share * self.rho), 0, 1)
+        self._weights = np.sqrt(left * (left > SPENT)) * (self._rows > 0)
+
+    def noise(self, share: float, *, kept: bool = False) -> float:
+        """The standard deviation of the noise in a total, for a sensitivity of 1."""
+        return math.sqrt((1 if kept else self.sites / self.honest) / (2 * share * self.rho))
+
+    def count_patients(self, share: float) -> Counts:
+        return Counts(np.zeros((1, len(self._patient_of_row)), dtype=np.intp), 1, share=share)
+
+    def release(self, kind: str, queries: Mapping[str, Query]) -> Steps[Totals]:
+        """One round. This site adds its share of the noise."""
+        noised = {name: self._noised(name, query, sent=True) for name, query in queries.items()}
+        self.rounds += 1
+        steps = np.concatenate([steps for _, steps in noised.values()])
+        return (yield NoisySummary(kind, {name: part for name, (part, _) in noised.items()}, steps=steps))
+
+    def keep(self, name: str, query: Query) -> Floats:
+        """A sum over this site alone, with all the noise. It is not sent, but later queries may use it."""
+        return self._noised(name, query, sent=False)[0].values
+
+    def _noised(self, name: str, query: Query, *, sent: bool) -> tuple[Part, Floats]:
+        part = query.total((self._weights / np.maximum(self._rows, 1))[self._patient_of_row])
+        steps = np.full(part.values.shape, query.sensitivity / STEPS)
+        if part.symmetric:  # An entry off the diagonal counts twice in the Frobenius norm, and travels once.
+            steps /= np.where(np.eye(len(steps)), 1, math.sqrt(2))
+        steps = replace(part, values=steps).flatten()
+        # Rounding moves each entry of the difference between two sums by up to one step.
+        sensitivity = STEPS * SLACK + math.sqrt(len(steps))
+        scale = sensitivity * (1 + 1e-9) / math.sqrt(2 * query.share * self.rho)
+        expense = Expense(round=self.rounds + 1, statistic=name, share=query.share, sent=sent)
+        self._charge(budget.cost(sensitivity, scale), expense)
+        own_scale = scale / math.sqrt(self.honest if sent else 1)
+        noised = self._keeper.once(
+            f"noise-{len(self.expenses)}",
+            lambda: budget.add_noise(np.rint(part.flatten() / steps), own_scale).astype("<f8").tobytes(),
+        )
+        return replace(part, values=part.unflatten(np.frombuffer(noised, "<f8") * steps)), steps
+
+    def _charge(self, rho: float, expense: Expense) -> None:
+        spent = self.account.spent + rho * self._weights**2
+        if (spent[self._weights > 0] > self.rho).any():
+            raise RuntimeError("A query would take a patient past the study's budget.")
+        self.account = replace(self.account, spent=spent)
+        self.expenses.append(expense)
+        self._keeper.charge(self.account, self.expenses)

@@ -1,0 +1,105 @@
+"""What a site must remember for the bound to hold over many runs.
+
+privacy/account         what each patient has spent: a line of JSON, then 64-bit keys, then as many doubles
+privacy/model.json      the shared model, which all sites hold
+runs/RUN/spent.json     what the run spent its budget on
+"""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.methods.noisy.shared import SharedModel
+from ..core.methods.noisy.sharing import ModelKeeper
+from ..core.privacy.account import Account
+from ..core.privacy.mechanism import Expense
+from ..core.privacy.wording import promise
+from ..core.records import validating
+from ..core.schema import Record
+from ..core.study import Plan
+from .files import PRIVATE_FILE, write_atomically
+from .state import Journal
+
+ACCOUNT, MODEL, SPENT = "privacy/account", "privacy/model.json", "spent.json"
+
+
+class _Header(Record):
+    format: Literal[1]
+    basis: str
+    sha256: str
+
+
+class Spent(Record):
+    format: Literal[1]
+    promise: str
+    expenses: tuple[Expense, ...]
+
+
+def read_account(home: Path) -> Account:
+    path = home / ACCOUNT
+    if path.exists():
+        return _decode(path.read_bytes(), path)
+    if next(home.glob(f"runs/*/{SPENT}"), None):
+        raise InputError(f"{path} is missing, so patients could be summed twice. Restore its latest version.")
+    return Account()
+
+
+def read_shared_model(home: Path) -> SharedModel:
+    path = home / MODEL
+    with validating(str(path)):
+        return SharedModel.model_validate_json(path.read_bytes()) if path.exists() else SharedModel()
+
+
+def read_spent(home: Path, run: str) -> Spent | None:
+    path = home / "runs" / run / SPENT
+    with validating(str(path)):
+        return Spent.model_validate_json(path.read_bytes()) if path.exists() else None
+
+
+def write_spent(home: Path, run: str, plan: Plan, expenses: list[Expense]) -> None:
+    assert plan.noisy
+    spent = Spent(format=1, promise=promise(plan.noisy, plan.table), expenses=tuple(expenses))
+    write_atomically(home / "runs" / run / SPENT, spent.model_dump_json(indent=2).encode(), mode=PRIVATE_FILE)
+
+
+class SiteKeeper(ModelKeeper):
+    def __init__(self, home: Path, run: str, plan: Plan, journal: Journal) -> None:
+        self._home, self._run, self._plan, self._journal = home, run, plan, journal
+        self.model = read_shared_model(home)
+
+    def once(self, name: str, make: Callable[[], bytes]) -> bytes:
+        return self._journal.once(name, make)
+
+    def account(self) -> Account:
+        return _decode(self.once("account", lambda: _encode(read_account(self._home))), self._home / ACCOUNT)
+
+    def charge(self, account: Account, expenses: list[Expense]) -> None:
+        # A resumed run charges it all again from the start, and must not turn the account back meanwhile.
+        recorded = read_spent(self._home, self._run)
+        if not recorded or len(expenses) > len(recorded.expenses):
+            write_atomically(self._home / ACCOUNT, _encode(account), mode=PRIVATE_FILE)
+            write_spent(self._home, self._run, self._plan, expenses)
+
+    def save(self, model: SharedModel) -> None:
+        self.model = model
+        write_atomically(self._home / MODEL, model.model_dump_json().encode(), mode=PRIVATE_FILE)
+
+
+def _encode(account: Account) -> bytes:
+    body = account.keys.astype("<u8").tobytes() + account.spent.astype("<f8").tobytes()
+    header = _Header(format=1, basis=account.basis, sha256=hashlib.sha256(body).hexdigest())
+    return header.model_dump_json().encode() + b"\n" + body
+
+
+def _decode(content: bytes, path: Path) -> Account:
+    line, _, body = content.partition(b"\n")
+    with validating(str(path)):
+        header = _Header.model_validate_json(line)
+    if header.sha256 != hashlib.sha256(body).hexdigest():
+        raise InputError(f"{path} is damaged, so patients could be summed twice. Restore its latest version.")
+    middle = len(body) // 2
+    return Account(header.basis, np.frombuffer(body[:middle], "<u8"), np.frombuffer(body[middle:], "<f8"))
