@@ -1,4 +1,4 @@
-"""Are the draws honest about what is unknown? Coverage of intervals, on synthetic and real data."""
+"""Are the draws honest about what is unknown? Coverage of intervals, on synthetic data."""
 
 import argparse
 from dataclasses import dataclass
@@ -6,72 +6,75 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from cipherfill.core.estimator import MultilevelImputer
-from cipherfill.core.imputation import impute_site
 from cipherfill.core.schema import Cells, Column, Floats, Indices, Schema
-from cipherfill.core.study import Settings
-from cipherfill.core.summary import run_in_the_clear
+from cipherfill.core.study import Plan, Privacy, Settings
 
-from .datasets import GROUP, PAGE, hide, real_data
+from .datasets import PAGE
 from .page import publish, table
+from .simulated import run_study
 
-DRAWS = 10
-SLOPE = 0.5
+RUNS, DRAWS = 300, 5
+SLOPE, SKEW = 0.5, 0.5
 SCHEMA = Schema(
     columns=(
         *(Column(name=name, type="numeric") for name in ("x", "y", "z")),
         Column(name="c", type="categorical", levels=("low", "high")),
     ),
-    group=GROUP,
 )
 
 
 @dataclass(frozen=True)
 class Scenario:
-    gaps: str
-    sites: int
     absent: str | None = None
     """The column that the first site lacks."""
-    rows: int = 400
+    skewed: bool = False
+    epsilon: float | None = None
+    rows: int = 600
+    sites: int = 5
 
 
 SCENARIOS = [
-    Scenario("MCAR", 8),
-    Scenario("MAR", 8),
-    Scenario("MCAR", 8, "x"),
-    Scenario("MAR", 8, "y"),
-    Scenario("MAR", 4, "y"),
-    Scenario("MAR", 20, "y"),
+    Scenario(),
+    Scenario("x"),
+    Scenario(skewed=True),
+    Scenario(epsilon=3),
+    Scenario("y", epsilon=3, rows=2000),
+    Scenario(skewed=True, epsilon=3),
 ]
 
 
-def simulate(scenario: Scenario, random: np.random.Generator) -> tuple[Cells, Floats]:
-    """Cells with about 30% of x, y and c missing, and each site's true mean of y. z has no gaps."""
+def simulate(scenario: Scenario, random: np.random.Generator) -> tuple[Cells, float]:
+    """Cells with about 30% of x, y and c missing, depending on z; and the true mean of y at these sites."""
     groups = np.repeat(np.arange(scenario.sites), scenario.rows // scenario.sites)
     effects = 0.5 * random.standard_normal((3, scenario.sites))
     x, y, z = effects[:, groups] + random.standard_normal((3, len(groups)))
     y += SLOPE * x
     z += 0.5 * (x + y)
     c = (x + random.standard_normal(len(x)) > 0).astype(float)
-    chance = 0.3 if scenario.gaps == "MCAR" else 1 / (1 + np.exp(1.1 - 0.7 * z))
+    means = effects[1] + SLOPE * effects[0]
+    if scenario.skewed:
+        y, means = np.exp(SKEW * y), np.exp(SKEW * means + SKEW**2 * (1 + SLOPE**2) / 2)
+    chance = 1 / (1 + np.exp(1.1 - 0.7 * z))
     for name, values in {"x": x, "y": y, "c": c}.items():
         values[(random.random(len(x)) < chance) | ((groups == 0) & (name == scenario.absent))] = np.nan
-    labels = tuple(map(str, range(scenario.sites)))
-    return Cells([x, y, z, c], groups, labels), effects[1] + SLOPE * effects[0]
+    return Cells([x, y, z, c], groups, tuple(map(str, range(scenario.sites)))), means.mean()
 
 
-def estimates(x: Floats, y: Floats, groups: Indices) -> list[tuple[float, float, float]]:
-    """From one complete table, each with its variance and degrees of freedom: the mean of y at these
-    sites, its mean over all sites that might have joined, and its slope on x within sites."""
-    sizes = np.bincount(groups)
-    sites, freedom = len(sizes), len(groups) - len(sizes)
-    means = np.bincount(groups, y) / sizes
-    x, y = x - (np.bincount(groups, x) / sizes)[groups], y - means[groups]
-    slope = x @ y / (x @ x)
+def estimates(scenario: Scenario, x: Floats, y: Floats, groups: Indices) -> list[tuple[float, float, float]]:
+    """The mean of y, and its slope on x within sites; each with its variance and degrees of freedom."""
+
+    def centred(values: Floats) -> Floats:
+        return values - (np.bincount(groups, values) / np.bincount(groups))[groups]
+
+    freedom, x, outcome = (
+        len(y) - scenario.sites,
+        centred(x),
+        centred(np.log(y) / SKEW if scenario.skewed else y),
+    )
+    slope = x @ outcome / (x @ x)
     return [
-        (means.mean(), y @ y / freedom / len(y), freedom),
-        (means.mean(), means.var(ddof=1) / sites, sites - 1),
-        (slope, np.sum((y - slope * x) ** 2) / (freedom - 1) / (x @ x), freedom - 1),
+        (y.mean(), np.sum(centred(y) ** 2) / freedom / len(y), freedom),
+        (slope, np.sum((outcome - slope * x) ** 2) / (freedom - 1) / (x @ x), freedom - 1),
     ]
 
 
@@ -87,38 +90,31 @@ def rubin(by_draw: Floats) -> tuple[Floats, Floats]:
 
 
 def covered(scenario: Scenario, seed: int) -> Floats:
-    cells, means = simulate(scenario, np.random.default_rng(seed))
-    steps = impute_site(cells, SCHEMA, Settings(draws=DRAWS, tol=1e-2), min_count=5, secret=str(seed))
-    (imputation,) = run_in_the_clear([steps])
-    pooled, margins = rubin(np.array([estimates(x, y, cells.groups) for x, y, *_ in imputation.draws]))
-    return np.abs(pooled - [means.mean(), 0, SLOPE]) <= margins
-
-
-def simulated_rows(runs: int) -> list[dict[str, object]]:
-    rows = []
-    for each in SCENARIOS:
-        shares = np.mean([covered(each, seed) for seed in range(runs)], axis=0)
-        names = ("Mean, these sites", "Mean, all sites", "Slope")
-        about = {"Gaps": each.gaps, "Sites": each.sites, "Absent at a site": each.absent or "", "Runs": runs}
-        rows.append(about | {name: f"{share:.1%}" for name, share in zip(names, shares, strict=True)})
-    return rows
-
-
-def real_rows(options: argparse.Namespace) -> list[dict[str, object]]:
-    rows = []
-    for name, truth in real_data(options.heart).items():
-        numbers, inside = truth.select_dtypes(float), []
-        for seed in range(1 if options.quick else 3):
-            visible = hide(truth, 0.1, np.random.default_rng(seed))
-            draws = MultilevelImputer(GROUP).fit(visible).draw(visible, m=99)
-            # The 5th and 95th of 99 draws enclose one more draw 90% of the time.
-            low, high = np.sort([each[numbers.columns] for each in draws], axis=0)[[4, 94]]
-            hidden = (visible[numbers.columns].isna() & numbers.notna()).to_numpy()
-            inside += list(((low <= numbers) & (numbers <= high)).to_numpy()[hidden])
-        rows.append({"Data": name, "Hidden numbers": len(inside), "Inside": f"{np.mean(inside):.1%}"})
-    return rows
+    cells, mean = simulate(scenario, np.random.default_rng(seed))
+    privacy = Privacy(epsilon=scenario.epsilon) if scenario.epsilon else None
+    plan = Plan(
+        table=SCHEMA, model=Settings(method="gaussian", draws=DRAWS, tol=1e-4, seed=seed), privacy=privacy
+    )
+    sites = run_study(
+        [cells.subset(np.flatnonzero(cells.groups == k)) for k in range(scenario.sites)], plan, seed
+    )
+    draws = [np.hstack([each.draws[m][:2] for each in sites]) for m in range(DRAWS)]
+    pooled, margins = rubin(np.array([estimates(scenario, x, y, cells.groups) for x, y in draws]))
+    return np.abs(pooled - [mean, SLOPE]) <= margins
 
 
 def run(options: argparse.Namespace) -> None:
-    publish(PAGE, "rubin", table(simulated_rows(20 if options.quick else 1000)), options)
-    publish(PAGE, "intervals", table(real_rows(options)), options)
+    rows = []
+    for each in SCENARIOS:
+        mean, slope = np.mean([covered(each, seed) for seed in range(20 if options.quick else RUNS)], axis=0)
+        rows.append(
+            {
+                "Totals": f"ε = {each.epsilon:g}" if each.epsilon else "Exact",
+                "Rows": each.rows,
+                "y": "skewed" if each.skewed else "normal",
+                "Absent at a site": each.absent or "",
+                "Mean of y": f"{mean:.1%}",
+                "Slope": f"{slope:.1%}",
+            }
+        )
+    publish(PAGE, "rubin", table(rows), options)

@@ -1,7 +1,6 @@
 """The simulation study of Husson, Josse, Narasimhan and Robin, on synthetic data from their model."""
 
 import argparse
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -20,14 +19,14 @@ from .repeats import repeat
 
 OURS, ALONE = "`svd`", "Separate"
 FAST = {
-    OURS: peers.multilevel,
-    "`gaussian`": partial(peers.multilevel, method="gaussian"),
+    OURS: partial(peers.multilevel, raw=True),
+    "`gaussian`": partial(peers.multilevel, method="gaussian", raw=True),
     "Mean": peers.mean,
     ALONE: peers.separate,
     "Global": partial(peers.global_svd, with_group=False),
     "Global with group": partial(peers.global_svd, with_group=True),
 }
-SLOW = {"Forests": peers.forests, "miceforest": peers.boosted}
+SLOW = {"Forests": peers.forests}
 NUMERIC_ONLY = {package: partial(peers.in_r, package=package) for package in ("jomo", "mice")}
 
 
@@ -57,15 +56,11 @@ class Design:
 NUMERIC, MIXED = Design(), Design(rows=30, categorical=5, missing=0.2)
 # Each design changes one thing in the one that the paper shows.
 VARIATIONS = {
-    NUMERIC: {"groups": [3], "columns": [5, 30], "noise": [2], "missing": [0.1, 0.2, 0.4]},
-    MIXED: {"groups": [3], "categorical": [8], "noise": [2], "missing": [0.4]},
+    NUMERIC: {"columns": [5, 30], "noise": [2], "missing": [0.1, 0.4]},
+    MIXED: {"missing": [0.4]},
 }
-TIMED = [
-    Design(5, 200, columns, categorical, 1, 0.2)
-    for columns, categorical in [(10, 0), (30, 0), (15, 5), (35, 5)]
-]
 # For the fast imputers and for the slow ones.
-MAIN_REPEATS, OTHER_REPEATS, QUICK_REPEATS = (100, 8), (30, 2), (2, 0)
+MAIN_REPEATS, OTHER_REPEATS, QUICK_REPEATS = (100, 6), (30, 0), (2, 0)
 
 
 @dataclass(frozen=True)
@@ -113,7 +108,7 @@ def comparison(records: pd.DataFrame, measure: str) -> str:
         row = {"Design": label, OURS: f"{by_seed[OURS].mean():.3f}"}
         for name in records.imputer.unique()[1:]:
             pairs = by_seed.reindex(columns=[name, OURS]).dropna()
-            row[name] = f"×{pairs[name].mean() / pairs[OURS].mean():.2f}" if len(pairs) else "failed"
+            row[name] = f"×{pairs[name].mean() / pairs[OURS].mean():.2f}" if len(pairs) else ""
         rows.append(row)
     return table(rows)
 
@@ -143,41 +138,12 @@ def draw(records: pd.DataFrame) -> None:
     figure.savefig(PAGE.parent / "figures" / "simulation.png", dpi=100)
 
 
-def timings(quick: bool) -> str:
-    """CPU seconds, outside Prefect so that nothing else runs in this process."""
-    rows: dict[str, dict[str, object]] = {}
-    for design in TIMED:
-        heading = f"{design.columns} columns" + (
-            f", {design.categorical} categorical" if design.categorical else ""
-        )
-        _, visible = design.simulate(0)
-        for name, impute in design.imputers(slow=not quick).items():
-            row, start = rows.setdefault(name, {"Imputer": name}), time.process_time()
-            try:
-                seconds = impute(visible).attrs.get("seconds") or time.process_time() - start
-                row[heading] = f"{seconds:.3f}" if seconds < 1 else f"{seconds:.1f}"
-            except peers.PeerError:
-                row[heading] = f"no result in {peers.R_SECONDS} s"
-    return table(list(rows.values()))
-
-
 def run(options: argparse.Namespace) -> None:
     records = pd.DataFrame(
         each for found in repeat(trial, list(jobs(options.quick)), options.dask) for each in found
     )
     numeric, mixed = records[~records.mixed], records[records.mixed]
     publish(PAGE, "numeric", comparison(numeric, "rmse"), options)
-    publish(PAGE, "mixed-numbers", comparison(mixed, "rmse"), options)
-    publish(PAGE, "mixed-categories", comparison(mixed, "wrong"), options)
-    main = numeric[numeric.design == "main"]
-    rows = [
-        {
-            "Group": group,
-            "Fall in MSE": f"{gain.mean():.2f}",
-            "Repeats with a gain": f"{(gain > 0).mean():.0%}",
-        }
-        for group, gain in gains(main).items()
-    ]
-    publish(PAGE, "gains", table(rows), options)
-    draw(main)
-    publish(PAGE, "timing", timings(options.quick), options)
+    publish(PAGE, "mixed", comparison(mixed, "rmse"), options)
+    if not options.quick:
+        draw(numeric[numeric.design == "main"])

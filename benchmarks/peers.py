@@ -45,14 +45,14 @@ def mean(frame: pd.DataFrame) -> pd.DataFrame:
 
 def separate(frame: pd.DataFrame) -> pd.DataFrame:
     """PCA or FAMD of rank 2 in each group alone."""
-    alone = pd.concat(multilevel(rows, n_between=0) for _, rows in frame.groupby(GROUP))
+    alone = pd.concat(multilevel(rows, n_between=0, raw=True) for _, rows in frame.groupby(GROUP))
     return mean(alone.loc[frame.index])
 
 
 def global_svd(frame: pd.DataFrame, *, with_group: bool) -> pd.DataFrame:
     """PCA or FAMD of rank 4 on all rows. The group is ignored, or is one more category."""
     table = frame.astype({GROUP: "category"}) if with_group else frame.drop(columns=GROUP)
-    return multilevel(table, group=None, n_between=0, n_within=4)
+    return multilevel(table, group=None, n_between=0, n_within=4, raw=True)
 
 
 class _Forest(BaseEstimator):
@@ -89,25 +89,6 @@ def forests(frame: pd.DataFrame) -> pd.DataFrame:
     for name, each in categories.items():
         completed[name] = each.cat.categories[filled[name].astype(int) - _Forest.FIRST_CODE]
     return completed
-
-
-def default_forests(frame: pd.DataFrame) -> Any:
-    """IterativeImputer and its 100-tree forest as they come, with categories as codes. For timing only."""
-    codes = frame.astype({GROUP: "category"}).apply(
-        lambda each: each if each.dtype == float else each.cat.codes.where(each.notna())
-    )
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return IterativeImputer(RandomForestRegressor(random_state=0)).fit_transform(codes)
-
-
-def boosted(frame: pd.DataFrame) -> pd.DataFrame:
-    """miceforest, asked for predictions: its default of mean matching adds noise on purpose."""
-    from miceforest import ImputationKernel
-
-    with warnings.catch_warnings(action="ignore"):
-        kernel = ImputationKernel(frame.astype({GROUP: "category"}), mean_match_candidates=0, random_state=0)
-        kernel.mice(SWEEPS, num_threads=1)
-        return kernel.complete_data()
 
 
 def in_r(frame: pd.DataFrame, package: str) -> pd.DataFrame:

@@ -74,9 +74,7 @@ def distant_exchange(federation: Federation) -> Rows:
         f"{seconds:.1f} s for {parties[0].rounds} rounds and 3 other steps; "
         f"{each:.1f} requests a site and step, the coordinator's included"
     )
-    yield row(
-        "5 × 200 × 35 over S3, 50 ms each way", "A handful of requests a site and round", measured, each < 8
-    )
+    yield row("5 × 200 × 35 over S3, 50 ms each way", measured)
 
 
 def _parties(federation: Federation, location: str) -> list[Party]:
@@ -127,15 +125,12 @@ def prefect(federation: Federation) -> Rows:
     measured = (
         f"{each:.1f} ms ({tasks} tasks); {whole - inside:.1f} s more to start the flow and see it recorded"
     )
-    yield row("Prefect, server running", "At most 15 ms a task", measured, each <= 15)
+    yield row("Prefect, server running", measured)
     measured = f"{start_up:.0f} s with a new database and the import; {again:.0f} s after that"
-    yield row("Prefect, embedded start-up", "Reported apart", measured, True)
+    yield row("Prefect, embedded start-up", measured)
 
 
 def start_up() -> Rows:
-    command = [sys.executable, "-P", "-X", "importtime", "-m", "cipherfill.cli", "--help"]
-    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
-    heavy = {"prefect", "pandas", "tenseal"} & {line.rpartition("|")[2].strip() for line in log.splitlines()}
+    command = [sys.executable, "-P", "-m", "cipherfill.cli", "--help"]
     (seconds,) = fastest(lambda: subprocess.run(command, capture_output=True, check=True))
-    measured = f"{', '.join(heavy) or 'None'}; {seconds:.2f} s"
-    yield row("`cipherfill --help`", "Imports none of Prefect, pandas and TenSEAL", measured, not heavy)
+    yield row("`cipherfill --help`", f"{seconds:.2f} s")

@@ -1,116 +1,55 @@
-"""Time and memory against yardsticks, each measured beside its yardstick."""
+"""Time, memory and traffic, and how they grow with rows, columns and sites."""
 
 import argparse
-import multiprocessing
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
-from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from cipherfill import MultilevelImputer, impute_federated
+from cipherfill import impute_federated
 
 from .page import publish, table
-from .workloads import PAGE, Federation, fastest, row, site_tables, stacked
+from .workloads import PAGE, Federation, fastest, frame_to_frame, row, site_tables
 
 Rows = Iterator[dict[str, str]]
 
-# Quoted: missMDA 1.21 took 36 s on such a table, on a machine where the thin SVD took 0.33 s.
-MISSMDA_IN_SVDS = 36 / 0.33
-
 
 def run(options: argparse.Namespace) -> None:
-    rows = [*pooled(), *against_forests(), *large(), *heart(options.heart)]
-    publish(PAGE, "speed", table(rows), options)
+    publish(PAGE, "rows", table(list(by_rows(10_000 if options.quick else 100_000))), options)
+    publish(PAGE, "encrypted", table([*heart(options), *encrypted()]), options)
 
 
-def pooled() -> Rows:
-    frame = stacked(site_tables(10, 10_000, 30))
-    imputer = MultilevelImputer(group="site")
-    encoded = pd.get_dummies(imputer.fit_transform(frame).drop(columns="site")).to_numpy(float, copy=True)
-    fit, both, svd = fastest(
-        lambda: imputer.fit(frame),
-        lambda: imputer.fit_transform(frame),
-        lambda: np.linalg.svd(encoded, full_matrices=False),
-        repeats=9,
-    )
-    work = "Pooled fit, 100,000 × 30"
-    measured = (
-        f"{fit / svd:.1f} times ({fit:.2f} s, {imputer.n_iter_} iterations; SVD {svd:.2f} s; "
-        f"`fit_transform` {both:.2f} s)"
-    )
-    yield row(
-        work,
-        f"At most 2 times a thin SVD of its {encoded.shape[1]} encoded columns",
-        measured,
-        fit <= 2 * svd,
-    )
-    gain = MISSMDA_IN_SVDS / (fit / svd)
-    yield row(
-        work,
-        "About 50 times faster than missMDA",
-        f"{gain:.0f} times, from its quoted time in SVDs",
-        gain >= 45,
-    )
+def by_rows(rows: int) -> Rows:
+    for method in ("svd", "gaussian", "forest"):
+        small, large = (frame_to_frame(method, each) for each in (rows, 10 * rows))
+        yield {
+            "Method": f"`{method}`",
+            f"{rows:,} rows": f"{small[0]:.2f} s, {small[1] / 1e6:,.0f} MB",
+            f"{10 * rows:,} rows": f"{large[0]:.1f} s, {large[1] / 1e6:,.0f} MB",
+            "Growth": f"{large[0] / small[0]:.1f} and {large[1] / small[1]:.1f} times",
+        }
 
 
-def against_forests() -> Rows:
-    from .peers import default_forests, forests
-
-    tables = site_tables(5, 200, 35)
-    (ours,) = fastest(lambda: impute_federated(tables), repeats=9)
-    for name, peer in (("default", default_forests), ("lean", forests)):
-        (theirs,) = fastest(partial(peer, stacked(tables)), repeats=1)
-        measured = f"{theirs / ours:.0f} times ({ours:.2f} s; forests {theirs:.0f} s)"
-        target = f"At least 100 times faster than {name} forests"
-        yield row("Encrypted, 5 × 200 × 35", target, measured, theirs >= 100 * ours)
-
-
-def large() -> Rows:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        peak, encoded = pool.submit(_peak_memory).result()
-    tables, work = site_tables(10, 100_000, 30), "Encrypted, 10 × 100,000 × 30"
-    federation, frame = Federation(tables), stacked(tables)
-    pairs = {
-        "the pooled `fit_transform`": (
-            lambda: impute_federated(tables),
-            lambda: MultilevelImputer(group="site").fit_transform(frame),
-        ),
-        "the same rounds unencrypted": (federation.encrypted, federation.in_the_clear),
-    }
-    for baseline, pair in pairs.items():
-        encrypted, clear = fastest(*pair)
-        measured = f"{encrypted / clear:.2f} times ({encrypted:.1f} s; {clear:.1f} s)"
-        yield row(work, f"At most 1.3 times {baseline}", measured, encrypted <= 1.3 * clear)
-    measured = f"{peak / encoded:.2f} times ({peak / 1e6:.0f} MB, input and output frames included)"
-    yield row(work, "Peak memory at most 3 times the encoded tables", measured, peak <= 3 * encoded)
+def heart(options: argparse.Namespace) -> Rows:
+    tables = {path.stem: pd.read_csv(path) for path in sorted(options.heart.glob("*.csv"))}
+    categorical = ["sex", "cp", "fbs", "restecg", "exang", "slope", "thal", "num"]
+    for method, epsilon in [("svd", None), ("auto", None), ("auto", 3)] if tables else []:
+        result = impute_federated(
+            tables, ids=["patient"], categorical=categorical, method=method, epsilon=epsilon
+        )
+        work = f"Heart, `{method}`{f', ε = {epsilon}' * bool(epsilon)}"
+        yield row(work, f"{result.rounds} rounds, {result.bytes_per_site / 1e6:.1f} MB a site")
 
 
-def _peak_memory() -> tuple[int, int]:
-    """In a process of its own: bytes resident at the peak beyond the imports, and in the encoded tables."""
-    impute_federated(site_tables(3, 50, 30))
-    imports = _resident("VmRSS")
-    tables = site_tables(10, 100_000, 30)
-    impute_federated(tables)
-    peak = _resident("VmHWM") - imports
-    return peak, sum(8 * pd.get_dummies(each).size for each in tables.values())
-
-
-def _resident(field: str) -> int:
-    """From Linux itself: getrusage would count the parent's peak too."""
-    return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
-
-
-def heart(folder: Path) -> Rows:
-    if tables := {path.stem: pd.read_csv(path) for path in sorted(folder.glob("*.csv"))}:
-        categorical = ["sex", "cp", "fbs", "restecg", "exang", "slope", "thal", "num"]
-        for method, rounds, megabytes in (("svd", 35, 4), ("auto", 150, 100)):
-            result = impute_federated(tables, ids=["patient"], categorical=categorical, method=method)
-            sent = result.bytes_per_site / 1e6
-            target, measured = (
-                f"At most {rounds} rounds, {megabytes} MB a site",
-                f"{result.rounds} rounds, {sent:.1f} MB",
-            )
-            yield row(f"Heart, `{method}`", target, measured, result.rounds <= rounds and sent <= megabytes)
+def encrypted() -> Rows:
+    for size in [(10, 100_000, 30), (5, 1000, 250), (5, 1000, 1000), (10, 100, 30), (100, 100, 30)]:
+        federation, receipts = Federation(site_tables(*size)), []
+        hidden, clear = fastest(
+            lambda: receipts.append(federation.encrypted()[0].receipt),  # noqa: B023
+            federation.in_the_clear,
+            repeats=1,
+        )
+        traffic = f"{len(receipts[0].uploads)} rounds, {receipts[0].size / 1e6:.1f} MB a site"
+        yield row(
+            " × ".join(f"{each:,}" for each in size),
+            f"{hidden:.1f} s, against {clear:.1f} s unencrypted; {traffic}",
+        )

@@ -1,13 +1,17 @@
 """Synthetic tables from the paper's model, and the ways to run and to time them."""
 
 import gc
+import multiprocessing
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
+from cipherfill import MultilevelImputer
 from cipherfill.core.cells.detection import detect_schema
 from cipherfill.core.cells.parsing import locate_in, parse
 from cipherfill.core.imputation import impute_site
@@ -73,5 +77,25 @@ def fastest(*contenders: Callable[[], object], repeats: int = 5) -> list[float]:
     return times.min(axis=0).tolist()
 
 
-def row(work: str, target: str, measured: str, met: bool) -> dict[str, str]:
-    return {"Work": work, "Target": target, "Measured": measured, "Met": "yes" if met else "**no**"}
+def frame_to_frame(method: str, rows: int) -> tuple[float, int]:
+    """CPU seconds, and bytes resident at the peak beyond the imports; in a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_frame_to_frame, method, rows).result()
+
+
+def _frame_to_frame(method: str, rows: int) -> tuple[float, int]:
+    def resident(field: str) -> int:  # From Linux itself: getrusage would count the parent's peak too.
+        return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+    imputer, seconds = MultilevelImputer("site", method=method), []
+    imputer.fit_transform(stacked(site_tables(3, 50, 30)))
+    imports, frame = resident("VmRSS"), stacked(site_tables(10, rows // 10, 30))
+    while len(seconds) < 3 and sum(seconds) < 15:
+        start = time.process_time()
+        clone(imputer).fit_transform(frame)
+        seconds.append(time.process_time() - start)
+    return min(seconds), resident("VmHWM") - imports
+
+
+def row(work: str, measured: str) -> dict[str, str]:
+    return {"Work": work, "Measured": measured}

@@ -8,13 +8,18 @@ import numpy as np
 
 from ..core.cells.parsing import locate_in, parse
 from ..core.choice.evaluation import impute_alone, impute_means, measure
+from ..core.learning import learn
 from ..core.schema import Cells, Floats
 from ..core.simulation import trauma_registry
+from ..core.study import Settings
+from ..core.summary import run_in_the_clear
 from ..storage.files import write_atomically
 from ..storage.tables import csv_bytes
 from .console import say
-from .jobs import impute_paths
+from .jobs import Overrides, impute_paths
 from .summary import show_errors
+
+AS_DEPLOYED: Overrides = {"model": {"method": "auto"}, "privacy": {"epsilon": 3}}
 
 
 def run_demo(out: Path, *, prefect: bool) -> None:
@@ -28,34 +33,42 @@ def run_demo(out: Path, *, prefect: bool) -> None:
     with tempfile.TemporaryDirectory() as folder:
         for name, content in files.items():
             write_atomically(Path(folder, name), content, durable=False)
-        results = impute_paths([Path(folder, name) for name in files], out, prefect=prefect)
+        results = impute_paths(
+            [Path(folder, name) for name in files], out, overrides=AS_DEPLOYED, prefect=prefect
+        )
     for name, content in files.items():
         write_atomically(out / "input" / name, content)
 
-    encoding, errors = results[0].imputation.learned.model.encoding, {}
-    truths = [parse(complete[each.name], encoding.table, locate_in(each.name)) for each in results]
+    plan = results[0].plan
+    papers = run_in_the_clear([learn(each.cells, plan.table, Settings(), 0) for each in results])
+    encoding = papers[0].census.encoding
+    truths = [parse(complete[each.name], plan.table, locate_in(each.name)).values for each in results]
     guesses = {
-        "federation": [each.imputation.learned.values for each in results],
-        "alone": [impute_alone(each.cells, encoding, each.plan.model) for each in results],
+        "auto, ε = 3": [each.imputation.learned.values for each in results],
+        "svd, exact": [each.values for each in papers],
+        "auto, alone": [impute_alone(each.cells, encoding, plan.model) for each in results],
         "mean": [impute_means(each.cells, encoding) for each in results],
     }
-    for name, sites in [
-        *((each.name, [k]) for k, each in enumerate(results)),
-        ("all", list(range(len(results)))),
-    ]:
-        truth, seen = (
-            _stacked([truths[k].values for k in sites]),
-            _stacked([results[k].cells.values for k in sites]),
+
+    truth, seen = _stacked(truths), _stacked([each.cells.values for each in results])
+    absent = _stacked(
+        [[np.full(len(each), np.isnan(each).all()) for each in one.cells.values] for one in results]
+    ).values
+    errors = []
+    for hidden, whole in (("scattered gaps", False), ("columns that a site lacks", True)):
+        # Only the gaps of this kind are shown as hidden.
+        visible = _stacked(
+            [
+                [
+                    np.where(flags == whole, *pair)
+                    for flags, *pair in zip(absent, seen.values, truth.values, strict=True)
+                ]
+            ]
         )
-        errors[name] = [
-            measure(
-                "true gaps", imputer, truth, [(seen, _stacked([values[k] for k in sites]).values)], encoding
-            )
-            for imputer, values in guesses.items()
-        ]
-    show_errors(errors)
-    say("\nJoining helps most where a site lacks a column: hospital-7 never records weight.")
-    say(f"For lower errors, try: cipherfill impute {out / 'input' / '*.csv'} --method auto --out out")
+        for name, each in guesses.items():
+            trials = [] if whole and "alone" in name else [(visible, _stacked(each).values)]
+            errors.append(measure(hidden, name, truth, trials, encoding))
+    show_errors({"all": errors})
 
 
 def _stacked(sites: Sequence[list[Floats]]) -> Cells:

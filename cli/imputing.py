@@ -21,6 +21,13 @@ def impute(
     categorical: o.Categorical = None,
     numeric: o.Numeric = None,
     missing: o.Missing = None,
+    only_if: o.OnlyIf = None,
+    no_fill: o.NoFill = None,
+    bounds: o.Bounds = None,
+    derive: o.Derive = None,
+    harmonise: Annotated[
+        Path | None, o.column_option("--harmonise", "Sites' own names, codes and units, in TOML.", "FILE")
+    ] = None,
     study: Annotated[
         Path | None, o.column_option("--study", "Take columns and settings from a study.", "FILE")
     ] = None,
@@ -56,6 +63,7 @@ def impute(
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    header_row: o.HeaderRow = None,
     no_prefect: o.NoPrefect = False,
 ) -> None:
     """Fill the gaps of several sites' tables under encryption, with all parties on this machine."""
@@ -81,12 +89,14 @@ def impute(
         site_column=site_column,
         study=study,
         columns=o.column_choices(ids, categorical, numeric, missing, group, patient),
+        rules=o.column_rules(only_if, no_fill, bounds, derive),
+        harmonise=harmonise,
         overrides={
             "model": model,
             "guards": {"min_count": min_count},
             "privacy": {"epsilon": epsilon, "delta": delta},
         },
-        reading={"encoding": encoding, "decimal": decimal, "sheet": sheet},
+        reading={"encoding": encoding, "decimal": decimal, "sheet": sheet, "header_row": header_row},
         prefect=not no_prefect,
     )
 
@@ -105,11 +115,12 @@ def apply(
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    header_row: o.HeaderRow = None,
 ) -> None:
     """Fill new rows from a saved model. Nothing leaves this machine."""
     from ..storage.tables import read_table
     from ..tasks.applying import apply_model
     from .summary import show_delivered
 
-    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet)
+    table = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, header_row=header_row)
     show_delivered([apply_model(model, table, out, [model, file])], out)

@@ -4,19 +4,21 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..core.cells.detection import detect_schema
+from ..core.cells.detection import detect_schema, with_rules
 from ..core.cells.patients import with_patient
 from ..core.cells.spelling import name_key
-from ..core.errors import InputError
+from ..core.errors import InputError, each_of
 from ..core.records import validating
+from ..core.schema import Schema
 from ..core.study import Guards, Plan
 from ..flows.files import impute_files
 from ..flows.local import NO_CAP
 from ..flows.plumbing.runner import Runner
+from ..storage.documents import read_harmonising
 from ..storage.study_file import read_plan
 from ..storage.tables import Table, read_table
 from ..tasks.results import SiteResult
-from ..tasks.sources import check_paths, one_site_each, split_by
+from ..tasks.sources import check_paths, name_sites, one_site_each, split_by
 from .console import progress
 from .summary import show_run, show_schema
 
@@ -32,12 +34,22 @@ def impute_paths(
     site_column: str | None = None,
     study: Path | None = None,
     columns: Mapping[str, Any] | None = None,
+    rules: Mapping[str, Any] | None = None,
+    harmonise: Path | None = None,
     overrides: Overrides | None = None,
-    reading: Mapping[str, str | None] | None = None,
+    reading: Mapping[str, Any] | None = None,
 ) -> list[SiteResult]:
     check_paths(paths, site_column)
-    tables = [read_table(path, **reading or {}) for path in paths]
+    tables = each_of(lambda path: read_table(path, **reading or {}), paths)
+    if harmonise:
+        known = (
+            read_plan(study).table
+            if study
+            else Schema.model_construct(columns=(), missing=tuple((columns or {}).get("missing", ())))
+        )
+        tables = _harmonised(tables, name_sites(paths), harmonise, known)
     plan, passed = make_plan(tables, study, dict(columns or {}), site_column)
+    plan = plan.model_copy(update={"table": with_rules(plan.table, **rules or {})})
     plan = overridden(plan, overrides or {})
     if plan.noisy and not study:
         plan = plan.model_copy(
@@ -46,10 +58,17 @@ def impute_paths(
     sources = [split_by(site_column, tables[0], plan)] if site_column else one_site_each(paths, tables, plan)
     show_schema(plan.table, passed)
     with progress() as monitor:
-        inputs = [*paths, study] if study else paths
+        inputs = [*paths, *filter(None, [study, harmonise])]
         results, delivered = impute_files(sources, plan, out, inputs, Runner(monitor, prefect))
     show_run(results, delivered, out)
     return results
+
+
+def _harmonised(tables: Sequence[Table], sites: Sequence[str], path: Path, schema: Schema) -> list[Table]:
+    own = read_harmonising(path)
+    for unknown in own.keys() - sites:
+        raise InputError(f"{path} names a site {unknown!r}. Use the files' names: {', '.join(sites)}.")
+    return [table.harmonised(own.get(site, {}), schema) for site, table in zip(sites, tables, strict=True)]
 
 
 def make_plan(

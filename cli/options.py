@@ -1,15 +1,19 @@
 """Options that several commands share."""
 
+import re
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from ..core.errors import InputError
+
 
 class Method(StrEnum):
     svd = "svd"
     gaussian = "gaussian"
+    forest = "forest"
     auto = "auto"
 
 
@@ -55,6 +59,24 @@ Missing = Annotated[
     list[str] | None, column_option("--missing", "Further codes for a missing value.", "CODE,...")
 ]
 
+OnlyIf = Annotated[
+    list[str] | None,
+    column_option("--only-if", "C applies to those rows alone. Repeatable.", "C:OTHER=LEVEL,..."),
+]
+NoFill = Annotated[
+    list[str] | None, column_option("--no-fill", "Columns that predict, and are never filled.")
+]
+Bounds = Annotated[
+    list[str] | None,
+    column_option("--bounds", "Fill within these; either may be empty. Repeatable.", "C=LOW:HIGH"),
+]
+Derive = Annotated[
+    list[str] | None, column_option("--derive", "C follows from a formula. Repeatable.", "C=FORMULA")
+]
+
+HeaderRow = Annotated[
+    int | None, in_panel("Files", "--header-row", "The row of the names. Labels below it are skipped.", "N")
+]
 Encoding = Annotated[
     str | None, in_panel("Files", "--encoding", "A text file's encoding, such as cp1252.", "NAME")
 ]
@@ -80,3 +102,27 @@ def column_choices(
     """The arguments of `detect_schema`."""
     lists = {"ids": ids, "categorical": categorical, "numeric": numeric, "missing": missing}
     return {name: listed(values) for name, values in lists.items()} | {"group": group, "patient": patient}
+
+
+def column_rules(
+    only_if: list[str] | None, no_fill: list[str] | None, bounds: list[str] | None, derive: list[str] | None
+) -> dict[str, Any]:
+    """The arguments of `with_rules`."""
+    conditions: dict[str, list[str]] = {}
+    for name, condition in _split(only_if, r"([^=]+):([^:=]+=.*)", "--only-if COLUMN:OTHER=LEVEL"):
+        conditions.setdefault(name, []).append(condition)
+    ends = _split(bounds, r"(.+)=([^:=]*):([^:=]*)", "--bounds COLUMN=LOW:HIGH")
+    return {
+        "only_if": conditions,
+        "no_fill": listed(no_fill),
+        "bounds": {name: (low or None, high or None) for name, low, high in ends},
+        "derived": dict(_split(derive, r"([^=]+)=(.+)", "--derive COLUMN=FORMULA")),
+    }
+
+
+def _split(values: list[str] | None, pattern: str, form: str) -> list[Any]:
+    matches = [(value, re.fullmatch(pattern, value)) for value in values or ()]
+    for value, match in matches:
+        if not match:
+            raise InputError(f"{value!r} cannot be read. Write it as {form}.")
+    return [[each.strip() for each in match.groups()] for _, match in matches if match]

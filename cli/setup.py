@@ -29,6 +29,7 @@ def init_site(
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    header_row: o.HeaderRow = None,
 ) -> None:
     """Make a party's private folder and identity."""
     from ..crypto.identity import fingerprint
@@ -44,6 +45,7 @@ def init_site(
         encoding=encoding,
         decimal=decimal,
         sheet=sheet,
+        header_row=header_row,
     )
     if table and not table.is_file():
         warn(f"{table} does not exist yet.")
@@ -66,26 +68,35 @@ def init_study(
     categorical: o.Categorical = None,
     numeric: o.Numeric = None,
     missing: o.Missing = None,
+    only_if: o.OnlyIf = None,
+    no_fill: o.NoFill = None,
+    bounds: o.Bounds = None,
+    derive: o.Derive = None,
     cron: Annotated[str, typer.Option(help="The schedule in prefect.yaml, in UTC.")] = "0 2 * * 1",
     out: o.Out = Path(),
     encoding: o.Encoding = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    header_row: o.HeaderRow = None,
 ) -> None:
     """Draft study.toml, and prefect.yaml to go with it."""
-    from ..core.cells.detection import detect_schema
+    from ..core.cells.detection import detect_schema, with_rules
     from ..core.cells.patients import with_patient
     from ..storage.drafts import write_drafts
     from ..storage.tables import read_table
     from .summary import show_schema
 
     columns, schema = o.column_choices(ids, categorical, numeric, missing, group, patient), None
+    rules = o.column_rules(only_if, no_fill, bounds, derive)
     if sample:
-        tables = [read_table(path, encoding=encoding, decimal=decimal, sheet=sheet) for path in sample]
+        tables = [
+            read_table(path, encoding=encoding, decimal=decimal, sheet=sheet, header_row=header_row)
+            for path in sample
+        ]
         schema, passed = detect_schema([(table.frame, table.locate) for table in tables], **columns)
-        schema = with_patient(schema, [table.frame for table in tables], passed)
+        schema = with_patient(with_rules(schema, **rules), [table.frame for table in tables], passed)
         show_schema(schema, passed)
-    elif any(columns.values()):
+    elif any(columns.values()) or any(rules.values()):
         raise InputError("The column options describe a table. Give one with --sample.")
     study, deployments = write_drafts(out, name, exchange, cards or [], schema, cron)
     say(f"Wrote {study} and {deployments}. Edit the study, then run `cipherfill study check {study}`.")
@@ -100,11 +111,12 @@ def check_study(
 ) -> None:
     """Check a study, and a site's table against it. Nothing is sent."""
     from ..core.cells.parsing import absent_columns
-    from ..core.cells.patients import read_cells
+    from ..core.findings.alone import look_alone
     from ..storage.home import SETTINGS, Home
     from ..storage.study_file import read_study
     from ..storage.tables import read_table
     from ..tasks.work import check_site
+    from .summary import show_finding
 
     content = read_study(study)
     _show(content)
@@ -113,10 +125,12 @@ def check_study(
         party.check_membership(content)
         party.exchange(content).runs()
     own = party and party.name in content.roster and not table
-    if source := party.table() if party and own else read_table(table) if table else None:
-        cells = read_cells(source.frame, content, source.locate)
+    if source := party.table(content) if party and own else read_table(table) if table else None:
+        cells = source.cells(content)
         if absent := absent_columns(source.frame, content.table):
             warn(f"{source.name} has no column {', '.join(map(repr, absent))}. Is it misspelt?")
+        for finding in look_alone(cells, content.table):
+            show_finding(finding)
         if party and own:
             check_site(party, content, cells)
         say(f"{source.name} fits the study: {len(cells):,} rows.")

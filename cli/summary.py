@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from ..core.choice.evaluation import Error
-from ..core.schema import Schema
+from ..core.schema import Finding, Schema
 from ..tasks.delivery import Delivered
-from ..tasks.results import SiteResult, describe, non_convergence
+from ..tasks.results import SiteResult, describe, merged_findings, non_convergence
 from .console import say, show_table, warn
 
 MAX_LISTED = 40
@@ -18,6 +18,8 @@ def show_schema(schema: Schema, passed: Mapping[str, str]) -> None:
         "Categorical": [f"{each.name} ({each.width} levels)" for each in schema.columns if not each.numeric],
         "Groups": [schema.group] if schema.group else [],
         "Patients": [schema.patient] if schema.patient else [],
+        "Not filled": [each.name for each in schema.columns if each.no_fill],
+        "Filled only in some rows": [each.name for each in schema.columns if each.only_if],
         "Passed through": [f"{name} ({reason})" for name, reason in passed.items()],
     }
     for kind, names in kinds.items():
@@ -33,6 +35,8 @@ def show_run(results: Sequence[SiteResult], delivered: Sequence[Delivered], out:
             warn(action["reason"])
         else:
             say(f"Guard on {action['column']!r}: {action['action']}. {action['reason']}")
+    for finding, sites in merged_findings(results).items():
+        show_finding(finding, sites if len(results) > 1 else ())
     for notice in facts["notices"]:
         say(f"Note: {notice}")
     for outlier in (outlier for each in results for outlier in each.outliers()):
@@ -53,6 +57,11 @@ def show_run(results: Sequence[SiteResult], delivered: Sequence[Delivered], out:
     say(f"Audit digest: {facts['digest']}")
     say(f"Report: {out / 'report.html'}")
     show_errors({each.name: each.imputation.errors for each in results})
+
+
+def show_finding(finding: Finding, sites: Sequence[str] = ()) -> None:
+    where = f" at {', '.join(sites[:3])}{f' and {len(sites) - 3} more' * (len(sites) > 3)}" if sites else ""
+    warn(f"{finding.column!r}{where}: {finding.message}")
 
 
 def show_delivered(delivered: Sequence[Delivered], out: Path) -> None:

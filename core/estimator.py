@@ -2,7 +2,7 @@
 
 import secrets
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self, cast
 
 import numpy as np
@@ -12,11 +12,12 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .cells.detection import detect_schema
+from .cells.detection import detect_schema, with_rules
 from .cells.frames import complete
 from .cells.parsing import locate_in, parse
 from .choice.candidates import check_size
 from .errors import ConvergenceWarning, ImputationWarning, InputError
+from .findings.compared import find
 from .learning import learn, sample_posterior
 from .methods.svd.fit import SvdFit
 from .moved import register_old_names, upgraded
@@ -40,7 +41,7 @@ class MultilevelImputer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
     Parameters
     ----------
     group : the column that names each row's group; None for a single group.
-    method : "svd", "gaussian", or "auto" to choose among models and ranks by cross-validation.
+    method : "svd", "gaussian", "forest", or "auto" to choose among them.
     solver : "power" or "gram".
     n_between, n_within : the numbers of components of "svd", or "auto".
     scale : whether "svd" gives numeric columns equal weight.
@@ -49,10 +50,15 @@ class MultilevelImputer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
     max_iter : stop with a ConvergenceWarning after this many iterations.
     raw : leave imputed numbers unrounded and unclipped.
     random_state : seeds the solver, cross-validation and draws. None makes draws unrepeatable.
+    only_if : the rows to which a column applies, as in {"births": {"sex": ["F"]}}.
+    no_fill : columns that predict, and are never filled.
+    bounds : as in {"age": (18, None)}. Without them, fills keep to the observed range.
+    derived : columns that follow from a formula, as in {"bmi": "weight / (height / 100)^2"}.
 
     Attributes
     ----------
     n_iter_, converged_, n_features_in_, feature_names_in_
+    findings_ : likely mistakes in the table, each a dict of column, kind and message.
     method_, n_between_, n_within_ : what was fitted.
     memberships_ : frame (rows, levels). The training rows' degree of membership in each level.
     between_loadings_, within_loadings_ : frames (encoded columns, components). Like the next two
@@ -75,6 +81,10 @@ class MultilevelImputer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
         max_iter: int = 1000,
         raw: bool = False,
         random_state: int | None = 0,
+        only_if: Mapping[Any, Any] | None = None,
+        no_fill: Iterable[Hashable] | None = None,
+        bounds: Mapping[Any, tuple[float | None, float | None]] | None = None,
+        derived: Mapping[Any, str] | None = None,
     ) -> None:
         self.group = group
         self.method = method
@@ -87,6 +97,10 @@ class MultilevelImputer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
         self.max_iter = max_iter
         self.raw = raw
         self.random_state = random_state
+        self.only_if = only_if
+        self.no_fill = no_fill
+        self.bounds = bounds
+        self.derived = derived
 
     def fit(self, X: Any, y: Any = None) -> Self:
         self._fit(_as_frame(X))
@@ -112,21 +126,24 @@ class MultilevelImputer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
         random = local_stream(
             "draws", secrets.token_hex() if self.random_state is None else int(self.random_state)
         )
-        (fits,) = run_in_the_clear([sample_posterior(model.encoding.encode(self._cells), m, random)])
-        table = model.encoding.encode(cells)
-        return [self._like(X, model.decode(cells, table, fit.draw(table, random))) for fit in fits]
+        (fits,) = run_in_the_clear([sample_posterior(model, self._cells, m, random)])
+        return [self._like(X, values) for values in model.draw(cells, fits, random)]
 
     def _fit(self, frame: pd.DataFrame) -> list[Floats]:
         options = self.get_params()
         group, options["seed"] = options.pop("group"), options.pop("random_state")
+        rules = {name: options.pop(name) for name in ("only_if", "no_fill", "bounds", "derived")}
         with validating("MultilevelImputer"):
             settings = Settings(**{name.removeprefix("n_"): value for name, value in options.items()})
         schema, _ = detect_schema(
             [(frame, _LOCATE)], group=None if group is None else str(group), by_dtype=True
         )
+        schema = with_rules(schema, **rules)
         cells = parse(frame, schema, _LOCATE)
         (learned,) = run_in_the_clear([learn(cells, schema, settings, min_count=0)])
-        for notice in learned.notices:
+        findings = find(cells, learned.census.encoding)
+        self.findings_ = [each.model_dump() for each in findings]
+        for notice in [*(f"{each.column!r}: {each.message}" for each in findings), *learned.notices]:
             warnings.warn(notice, ImputationWarning, stacklevel=3)
         if not learned.converged:
             message = f"No convergence in {self.max_iter} iterations. Raise max_iter or use fewer components."

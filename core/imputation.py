@@ -1,7 +1,7 @@
 """All that a site computes in a run."""
 
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .learning import Learned, learn, sample_posterior
 from .methods.noisy.shared import SharedModel
 from .methods.noisy.sharing import ModelKeeper, share
 from .methods.noisy.site_fit import learn_at_site, sample_at_site
-from .privacy.account import basis_of, patient_keys
+from .privacy.account import basis_of, is_by_patient, patient_keys
 from .privacy.budget import epsilon_of
 from .privacy.mechanism import Expense, Mechanism
 from .privacy.small_groups import with_small_groups_merged
@@ -57,10 +57,10 @@ def impute_site(
     learned = yield from learn(cells, schema, settings, min_count)
     model, draws, errors = learned.model, [learned.values] * settings.draws, []
     if settings.draws and model.fit:
-        table, random = model.encoding.encode(cells), local_stream("draws", secret)
-        summed = model.encoding.encode(with_small_groups_merged(cells, schema, min_count))
-        fits = yield from sample_posterior(summed, settings.draws, random)
-        draws = [model.decode(cells, table, fit.draw(table, random)) for fit in fits]
+        summed, random = with_small_groups_merged(cells, schema, min_count), local_stream("draws", secret)
+        draws = model.draw(
+            cells, (yield from sample_posterior(model, summed, settings.draws, random)), random
+        )
     if settings.evaluate and model.fit:
         errors = yield from evaluate(cells, model.encoding, settings, min_count, turn)
     return Imputation(learned, draws, errors)
@@ -69,6 +69,9 @@ def impute_site(
 def share_noisily(cells: Cells, plan: Plan, sites: int, keeper: ModelKeeper, run: str) -> Steps[Spending]:
     """The rounds of a noisy run. They leave the shared model with `keeper`, for `impute_from`."""
     assert plan.noisy
+    if is_by_patient(plan.table) and cells.patients is not None:  # Read as groups, two ids could be one.
+        ids, groups = np.unique(cells.patients, return_inverse=True)
+        cells = replace(cells, groups=groups, labels=tuple(map(str, ids)))
     cells = cells.subset(np.argsort(cells.groups, kind="stable"))
     mechanism = Mechanism(plan.noisy, sites, patient_keys(cells, plan.table), basis_of(plan.table), keeper)
     # The cells that evaluation hides must not have shaped the model that it tests.
@@ -77,19 +80,19 @@ def share_noisily(cells: Cells, plan: Plan, sites: int, keeper: ModelKeeper, run
     summed = yield from share(visible, plan, mechanism, keeper, run, secret)
     account = mechanism.account
     epsilon = epsilon_of(float(account.spent.max()), plan.noisy.delta)
-    return Spending(mechanism.expenses, summed, epsilon, untraced=account.untraced > 0)
+    return Spending(mechanism.expenses, summed, epsilon, account.untraced)
 
 
 def impute_from(
     shared: SharedModel, cells: Cells, plan: Plan, sites: int, spending: Spending, *, secret: str
 ) -> Imputation:
-    """The rest of a noisy run. It takes no round, so no other party can see how it goes."""
+    """The rest of a noisy run. It takes no round."""
     learned, settings = learn_at_site(cells, plan, shared, sites), plan.model
     model, draws, errors = learned.model, [learned.values] * settings.draws, []
     if settings.draws and model.fit:
         table, random = model.encoding.encode(cells), local_stream("draws", secret)
         fits = sample_at_site(table, plan, shared, sites, random)
-        draws = [model.decode(cells, table, fit.draw(table, random)) for fit in fits]
+        draws = model.draw(cells, fits, random)
     if settings.evaluate and model.fit:
         visible = hide_row_by_row(cells, plan.table, purpose_of(settings))
         errors = compare(

@@ -1,10 +1,12 @@
 """Helpers for pydantic records: arrays as fields, and validation errors fit for users."""
 
+from base64 import b64decode, b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import PlainSerializer, PlainValidator, ValidationError
 
 from .errors import InputError
@@ -22,6 +24,22 @@ def _to_array(value: Any) -> Floats:
 
 
 Array = Annotated[Floats, PlainValidator(_to_array), PlainSerializer(np.ndarray.tolist)]
+
+
+def _packed(dtype: str) -> tuple[PlainValidator, PlainSerializer]:
+    """For long arrays: their bytes, in base 64."""
+
+    def read(value: Any) -> Any:
+        array = np.frombuffer(b64decode(value), dtype) if isinstance(value, str) else value
+        if not isinstance(array, np.ndarray) or not np.isfinite(array).all():
+            raise ValueError("must hold finite numbers, in base 64")
+        return array.astype(dtype, copy=False).ravel()
+
+    return PlainValidator(read), PlainSerializer(lambda array: b64encode(array.tobytes()).decode())
+
+
+PackedFloats = Annotated[NDArray[np.float32], *_packed("<f4")]
+PackedIndices = Annotated[NDArray[np.int32], *_packed("<i4")]
 
 
 @contextmanager

@@ -1,12 +1,16 @@
 """The columns that all sites agree to model, and a table reduced to them."""
 
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from graphlib import CycleError, TopologicalSorter
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, FiniteFloat, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, FiniteFloat, model_validator
+
+from .expressions import parse_expression
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -33,6 +37,32 @@ class Record(BaseModel):
                 vars(self)[name] = field.get_default(call_default_factory=True)
 
 
+def split_condition(text: str) -> tuple[str, tuple[str, ...]]:
+    other, equals, levels = text.partition("=")
+    if not equals or not other.strip():
+        raise ValueError(f"{text!r} is not a condition; write OTHER=LEVEL, or OTHER=LEVEL,LEVEL")
+    return other.strip(), tuple(level.strip() for level in levels.split(","))
+
+
+def _as_conditions(given: Any) -> Any:
+    """From "sex=F", a list of such, or {"sex": ["F"]}."""
+    if isinstance(given, Mapping):
+        given = [
+            (name, each if isinstance(each, list | tuple | set) else [each]) for name, each in given.items()
+        ]
+        return [(str(name), sorted(map(str, levels))) for name, levels in given]
+    given = [given] if isinstance(given, str) else given
+    return (
+        [split_condition(each) if isinstance(each, str) else each for each in given]
+        if isinstance(given, list)
+        else given
+    )
+
+
+Conditions = Annotated[tuple[tuple[str, tuple[str, ...]], ...], BeforeValidator(_as_conditions)]
+"""Other columns, each with the levels of which it must have one. The level "" is a gap."""
+
+
 class Column(Record):
     name: str
     type: Literal["numeric", "categorical"]
@@ -41,6 +71,9 @@ class Column(Record):
     max: FiniteFloat | None = None
     missing: tuple[str, ...] = ()
     """Codes such as -99 that mean "missing" in this column."""
+    only_if: Conditions = ()
+    no_fill: bool = False
+    formula: str | None = None
 
     @property
     def numeric(self) -> bool:
@@ -77,6 +110,18 @@ class Schema(Record):
         """The number of encoded columns: one for a number, one for each level."""
         return sum(column.width for column in self.columns)
 
+    def position(self, name: str) -> int | None:
+        return next((at for at, each in enumerate(self.columns) if fold(each.name) == fold(name)), None)
+
+    def gates_first(self) -> list[int]:
+        """The columns that have conditions, each after those that its conditions name."""
+        gates = {
+            at: [self.position(name) for name, _ in each.only_if]
+            for at, each in enumerate(self.columns)
+            if each.only_if
+        }
+        return [at for at in TopologicalSorter(gates).static_order() if at in gates and at is not None]
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         names = [fold(column.name) for column in self.columns]
@@ -92,7 +137,34 @@ class Schema(Record):
             )
         if self.width > MAX_WIDTH:
             raise ValueError(f"over {MAX_WIDTH} numeric columns and levels in all; leave some columns out")
+        for column in self.columns:
+            if column.formula is not None:
+                self._check_formula(column, column.formula)
+        try:
+            self.gates_first()
+        except CycleError:
+            raise ValueError("the only_if rules go round in a circle; remove one") from None
         return self
+
+    def _check_formula(self, column: Column, formula: str) -> None:
+        tree = parse_expression(formula)
+        tree.evaluate(lambda name: 1.0)
+        inputs = [self.position(name) for name in tree.names()]
+        if not (column.numeric and inputs) or any(
+            at is None or not self.columns[at].numeric or self.columns[at].formula for at in inputs
+        ):
+            raise ValueError(
+                f"{column.name!r} has a formula, so it and all that the formula names must be numeric "
+                "columns, and those must have no formula of their own"
+            )
+
+
+class Finding(Record):
+    """A likely mistake in a site's table. It may quote a cell, so it stays at the site."""
+
+    column: str
+    kind: str
+    message: str
 
 
 @dataclass(frozen=True)
@@ -108,13 +180,21 @@ class Cells:
     """The groups that occur, in canonical spelling. A missing label, or no group column, gives ""."""
     patients: NDArray[np.uint64] | None = None
     """A fingerprint of each row's patient, if the schema names their column."""
+    blank: Mapping[int, Flags] | None = None
+    """By position: the cells that are known not to apply. They are NaN, and are never filled."""
+    findings: tuple[Finding, ...] = ()
+    """What only the frame shows."""
 
     def __len__(self) -> int:
         return len(self.groups)
 
     def subset(self, rows: Indices) -> "Cells":
         present, groups = np.unique(self.groups[rows], return_inverse=True)
-        labels, patients = tuple(self.labels[k] for k in present), self.patients
         return Cells(
-            [each[rows] for each in self.values], groups, labels, None if patients is None else patients[rows]
+            [each[rows] for each in self.values],
+            groups,
+            tuple(self.labels[k] for k in present),
+            None if self.patients is None else self.patients[rows],
+            {position: flags[rows] for position, flags in (self.blank or {}).items()},
+            self.findings,
         )

@@ -12,7 +12,6 @@ from .errors import InputError
 from .schema import Record, Schema
 
 MAX_SITES = 500
-ROUNDS_A_DRAW = 5
 COORDINATOR = "coordinator"
 NO_PRIVACY = "there is no [privacy] section; give it an epsilon, such as 3, or exact = true"
 AUTO: Literal["auto"] = "auto"
@@ -58,7 +57,7 @@ def site_names(labels: list[str]) -> list[str]:
 
 
 class Settings(Record):
-    method: Literal["svd", "gaussian", "auto"] = "svd"
+    method: Literal["svd", "gaussian", "forest", "auto"] = "svd"
     solver: Literal["power", "gram"] = "power"
     between: Rank = 2
     within: Rank = 2
@@ -70,6 +69,10 @@ class Settings(Record):
     raw: bool = False
     draws: int = Field(default=0, ge=0, le=1000)
     evaluate: bool = False
+
+    @property
+    def wants_trees(self) -> bool:
+        return self.method == "forest" or (self.method == AUTO and not self.raw)
 
 
 class Guards(Record):
@@ -114,14 +117,6 @@ class Plan(Record):
     @property
     def noisy(self) -> Privacy | None:
         return self.privacy if self.privacy and self.privacy.epsilon else None
-
-    @model_validator(mode="after")
-    def _has_rounds_for_its_draws(self) -> Self:
-        if not self.noisy and ROUNDS_A_DRAW * self.model.draws >= self.guards.max_rounds:
-            raise ValueError(
-                f"each draw takes {ROUNDS_A_DRAW} rounds; ask for fewer, or raise guards.max_rounds"
-            )
-        return self
 
 
 class Study(Plan):

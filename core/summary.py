@@ -51,6 +51,8 @@ class Summary:
     parts: Mapping[str, Part]
     wide: bool = False
     """In the users' own units, which need a far wider range than counts and standardised means."""
+    whole: bool = False
+    """Counts, which need no fraction."""
     change: float | None = None
     """The latest pooled change, for progress reports."""
 

@@ -81,3 +81,4 @@ NARROW = Format(whole_limbs=1, fraction_limbs=2)
 """For counts and standardised statistics."""
 WIDE = Format(whole_limbs=6, fraction_limbs=6)
 """For the users' own units, and their squares."""
+WHOLE = Format(whole_limbs=1, fraction_limbs=0)

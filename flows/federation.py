@@ -58,7 +58,7 @@ def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResu
                 delivered = work.destination.write(
                     stage, study.table, imputation.learned.values, imputation.draws
                 )
-                write_run(stage, [result], render([result]))
+                write_run(stage, [result], render([result]), {home.name: home.settings.columns})
     monitor.conclude(
         {
             "study": study.name,
@@ -66,7 +66,8 @@ def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResu
             "rounds": site.rounds,
             "bytes uploaded": site.receipt.size,
             "seconds": round(time.monotonic() - began, 1),
-            "converged": site.result.learned.converged,
+            # Under noisy totals the fit is the site's own.
+            **({} if study.noisy else {"converged": site.result.learned.converged}),
             "audit digest": site.receipt.digest,
         }
     )

@@ -38,7 +38,8 @@ def impute_files(
             values = source.join(each.learned.values for each in own)
             draws = [source.join(each.draws[m] for each in own) for m in range(plan.model.draws)]
             delivered.append(source.destination.write(stage, plan.table, values, draws))
-        write_run(stage, results, render(results), sources[0].origins)
+        own_columns = {name: each.destination.table.own_columns for each in sources for name in each.sites}
+        write_run(stage, results, render(results), own_columns, sources[0].origins)
     if earlier := sorted({each.name for each in (out / SITES).iterdir()} - tables.keys()):
         runner.monitor.warn(f"{out} also holds an earlier run's files, for {', '.join(earlier)}.")
     return results, delivered

@@ -2,19 +2,22 @@
 
 import os
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pydantic import TypeAdapter
 
-from ..core.cells.detection import detect_schema
+from ..core.cells.detection import detect_schema, with_rules
 from ..core.cells.frames import absent_values, complete
+from ..core.cells.harmonising import Own, to_own, to_study
 from ..core.cells.parsing import locate_in
 from ..core.cells.patients import read_cells, with_patient
 from ..core.errors import ConvergenceWarning, ImputationWarning, InputError
 from ..core.records import validating
+from ..core.schema import Floats
 from ..core.study import Plan, check_sites, site_names
 from ..storage.exchange import Exchange, Folder, Memory
 from ..tasks.delivery import gaps_left
@@ -38,6 +41,7 @@ class FederatedResult:
     guards: list[dict[str, str | None]]
     privacy: dict[str, Any] | None = None
     """The bound and what was spent on what, as in run.json. None for exact totals."""
+    findings: Sequence[dict[str, Any]] = ()
 
 
 def impute_federated(
@@ -46,6 +50,11 @@ def impute_federated(
     group: Hashable | None = None,
     ids: Iterable[str] = (),
     categorical: Iterable[str] = (),
+    only_if: Mapping[Any, Any] | None = None,
+    no_fill: Iterable[Hashable] | None = None,
+    bounds: Mapping[Any, tuple[float | None, float | None]] | None = None,
+    derived: Mapping[Any, str] | None = None,
+    harmonise: Mapping[str, Mapping[str, Mapping[str, Any]]] | None = None,
     method: str = "svd",
     solver: str = "power",
     n_between: int | str = 2,
@@ -66,10 +75,11 @@ def impute_federated(
 ) -> FederatedResult:
     """Impute one table a site under encryption, with all parties in this process.
 
-    The model's parameters are those of `MultilevelImputer`. The others:
+    The model's parameters and the columns' rules are those of `MultilevelImputer`. The others:
 
     group : a column that names groups inside a site. Without it, each site is one group.
     ids, categorical : columns to pass through, and numeric columns to treat as categories.
+    harmonise : for a site, how it writes the columns: {"lyon": {"sex": {"codes": {1: "M", 2: "F"}}}}.
     epsilon, delta : the bound of differential privacy on the totals. Without `epsilon` they are exact.
     patient : the column that tells patients apart, for that bound. "" says that each row is one.
     min_count : the threshold of the guards on exact totals. 0 turns them off, and gives the pooled result.
@@ -80,7 +90,14 @@ def impute_federated(
     if not isinstance(tables, Mapping) or not all(isinstance(each, pd.DataFrame) for each in tables.values()):
         raise InputError("Expected a DataFrame for each site, as in {'lyon': a, 'lille': b}.")
     check_sites(len(tables))
-    frames = [(frame, locate_in(str(key))) for key, frame in tables.items()]
+    with validating("harmonise"):
+        own = TypeAdapter(dict[Any, dict[str, Own]]).validate_python(harmonise or {})
+    for unknown in own.keys() - tables.keys():
+        raise InputError(f"harmonise names {unknown!r}, which is not one of the tables. Correct it.")
+    frames = [
+        (to_study(frame, own.get(key, {}), None, locate_in(str(key))), locate_in(str(key)))
+        for key, frame in tables.items()
+    ]
     schema, passed = detect_schema(
         frames,
         ids=_names(ids),
@@ -89,9 +106,10 @@ def impute_federated(
         patient=None if patient is None else str(patient),
         by_dtype=True,
     )
+    schema = with_rules(schema, only_if=only_if, no_fill=no_fill, bounds=bounds, derived=derived)
     privacy = None if epsilon is None else {"epsilon": epsilon, "delta": delta}
     if privacy:
-        schema = with_patient(schema, list(tables.values()), passed)
+        schema = with_patient(schema, [frame for frame, _ in frames], passed)
     model = {
         "method": method,
         "solver": solver,
@@ -120,26 +138,42 @@ def impute_federated(
         plan, lambda monitor: run_locally(cells, plan, store, monitor)
     )
     facts = describe(results)
-    notices = facts["notices"] + [
-        notice for each in results for notice in gaps_left(each.name, schema, each.imputation.learned.values)
-    ]
+    notices = (
+        [f"{each['column']!r}: {each['message']}" for each in facts["findings"]]
+        + facts["notices"]
+        + [
+            notice
+            for each in results
+            for notice in gaps_left(each.name, schema, each.imputation.learned.values)
+        ]
+    )
     for notice in notices:
         warnings.warn(notice, ImputationWarning, stacklevel=2)
     if not facts["converged"]:
         warnings.warn(non_convergence(facts["iterations"]), ConvergenceWarning, stacklevel=2)
     imputations = {key: result.imputation for key, result in zip(tables, results, strict=True)}
+
+    def completed(key: str, values: list[Floats]) -> pd.DataFrame:
+        return complete(tables[key], *to_own(tables[key], own.get(key, {}), schema, values))
+
     return FederatedResult(
-        tables={key: complete(tables[key], schema, each.learned.values) for key, each in imputations.items()},
+        tables={key: completed(key, each.learned.values) for key, each in imputations.items()},
         absent_columns={
-            key: absent_values(tables[key], schema, each.learned.values) for key, each in imputations.items()
+            key: absent_values(frame, schema, each.learned.values)
+            for (key, each), (frame, _) in zip(imputations.items(), frames, strict=True)
         },
-        draws={
-            key: [complete(tables[key], schema, draw) for draw in each.draws]
-            for key, each in imputations.items()
-        },
+        draws={key: [completed(key, draw) for draw in each.draws] for key, each in imputations.items()},
         **{
             name: facts[name]
-            for name in ("converged", "iterations", "rounds", "bytes_per_site", "guards", "privacy")
+            for name in (
+                "converged",
+                "iterations",
+                "rounds",
+                "bytes_per_site",
+                "guards",
+                "privacy",
+                "findings",
+            )
         },
     )
 

@@ -69,9 +69,11 @@ def find_gaps(cells: Cells, learned: Learned) -> Gaps:
     encoding = learned.model.encoding
     for position, column in enumerate(encoding.table.columns):
         missing = np.isnan(cells.values[position])
+        if column.only_if or column.no_fill or position in (cells.blank or {}):
+            missing &= ~np.isnan(learned.values[position])
         in_row += missing
         count, modelled = int(np.count_nonzero(missing)), len(encoding.profiles[position].centre) > 0
-        left = 0 if modelled else int(np.count_nonzero(np.isnan(learned.values[position])))
+        left = int(np.count_nonzero(missing & np.isnan(learned.values[position])))
         columns.append(ColumnGaps(position, column, modelled, count, left))
     worst = sorted(columns, key=lambda each: -each.count)[:MAX_COLUMNS]
     drawn, bands = sorted(worst, key=lambda each: each.position), min(len(cells), MAX_BANDS)

@@ -11,7 +11,7 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined
 
 from ..core.privacy.wording import EXACT
 from ..tasks.delivery import SITES
-from ..tasks.results import SiteResult, describe
+from ..tasks.results import SiteResult, describe, merged_findings
 from . import formats, structure
 from .accuracy import comparisons
 from .convergence import curve
@@ -50,6 +50,7 @@ def site_page(result: SiteResult) -> bytes:
         # A level that only other sites have is theirs, although the study file lists it.
         structure.labels_in_use(learned.model.encoding, learned.values),
         name=result.name,
+        findings=dict.fromkeys(result.findings, ()),
         gaps=gaps,
         distributions=distributions(result.cells, learned, gaps),
         comparisons=comparisons(result.imputation.errors),
@@ -61,7 +62,7 @@ def site_page(result: SiteResult) -> bytes:
 
 
 def overview_page(results: Sequence[SiteResult]) -> bytes:
-    """Only what every site knows, and links to the sites' pages."""
+    """For whoever ran all the sites: what they all know, their findings, and links to their pages."""
     first, *others = results
     if not others:
         return site_page(first)
@@ -69,6 +70,7 @@ def overview_page(results: Sequence[SiteResult]) -> bytes:
         "overview.jinja",
         first,
         range(first.imputation.learned.model.encoding.width),
+        findings=merged_findings(results),
         roster=[each.name for each in results],
         warnings=[each for each in first.warnings if all(each in other.warnings for other in others)],
         sent=fmean(each.receipt.size for each in results),

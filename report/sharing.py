@@ -10,6 +10,7 @@ MEANINGS = {
     "counts": "Counts of rows, groups, recorded values, unusual values, and patients in each category",
     "means": "Each numeric column’s sum, how many decimals it has, and whether it has a negative value",
     "spreads": "How widely each numeric column varies",
+    "histograms": "How many values of each numeric column fall in each range",
     "hidden counts": "How many values of each column and category were set aside for a test",
     "cross-validation": "The sums that fit each candidate model, and its summed error in the test",
     "warm-up": "Averages, and sums of products between columns, to start the fit",

@@ -42,8 +42,7 @@ def labels_in_use(encoding: Encoding, completed: list[Floats]) -> list[int]:
     used = np.ones(encoding.width, dtype=bool)
     for position, column, profile, span in encoding.modelled():
         if not column.numeric:
-            counts = np.bincount(completed[position].astype(np.intp), minlength=column.width)
-            used[span] = counts[list(profile.levels)] > 0
+            used[span] = np.isin(profile.levels, completed[position])
     return [int(j) for j in np.flatnonzero(used)]
 
 

@@ -5,6 +5,9 @@ import tomllib
 from pathlib import Path
 from typing import Any, TypeVar
 
+from pydantic import TypeAdapter
+
+from ..core.cells.harmonising import Own
 from ..core.errors import InputError
 from ..core.methods.model import Model
 from ..core.records import validating
@@ -23,6 +26,13 @@ def read_toml(path: Path, newest: int = 1) -> dict[str, Any]:
 def validate(shape: type[R], content: dict[str, Any], path: Path) -> R:
     with validating(str(path)):
         return shape.model_validate(content)
+
+
+def read_harmonising(path: Path) -> dict[str, dict[str, Own]]:
+    """By site: what each would have under `columns` in its site.toml."""
+    with validating(str(path)):
+        sites = {name: each for name, each in read_toml(path).items() if name != "format"}
+        return TypeAdapter(dict[str, dict[str, Own]]).validate_python(sites)
 
 
 def read_model(path: Path) -> Model:

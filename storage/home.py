@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Self
 
 from filelock import FileLock, Timeout
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
+from ..core.cells.harmonising import Own
 from ..core.errors import InputError
 from ..core.records import validating
 from ..core.schema import Record
@@ -36,11 +37,14 @@ class PartySettings(Record):
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    header_row: int | None = Field(default=None, ge=1)
     database: str | None = None
     query: str | None = None
     out: str = "out"
     exchange: str | None = None
     """Where this machine finds the study's exchange, if not where the study says."""
+    columns: dict[str, Own] = Field(default_factory=dict)
+    """How this site writes the study's columns, where it differs."""
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
@@ -67,7 +71,7 @@ class Home:
         self.inputs = [folder / self.settings.table] if self.settings.table else []
 
     @classmethod
-    def create(cls, folder: Path, **given: str | None) -> Self:
+    def create(cls, folder: Path, **given: str | int | None) -> Self:
         with validating("site init"):
             settings = PartySettings.model_validate({"format": 1, **given})
         if (folder / KEY).exists() or (folder / SETTINGS).exists():
@@ -86,7 +90,9 @@ class Home:
         write_atomically(folder / KEY, identity.to_pem(), mode=PRIVATE_FILE)
         write_atomically(folder / f"{settings.name}.pub", _as_toml(card))
         write_atomically(
-            folder / SETTINGS, _as_toml(settings.model_dump(exclude_none=True)), mode=PRIVATE_FILE
+            folder / SETTINGS,
+            _as_toml(settings.model_dump(exclude_none=True, exclude={"columns"})),
+            mode=PRIVATE_FILE,
         )
         return cls(folder)
 
@@ -133,15 +139,17 @@ class Home:
         location = self.settings.exchange or study.exchange
         return Exchange.at(location if "://" in location else str(self.folder / location))
 
-    def table(self) -> "Table":
+    def table(self, study: Study) -> "Table":
+        """In the study's names, codes and units."""
         from .tables import read_query, read_table
 
         settings = self.settings
         if settings.database and settings.query:
-            return read_query(settings.database, settings.query)
-        return read_table(
-            self.inputs[0], encoding=settings.encoding, decimal=settings.decimal, sheet=settings.sheet
-        )
+            table = read_query(settings.database, settings.query)
+        else:
+            options = settings.model_dump(include={"encoding", "decimal", "sheet", "header_row"})
+            table = read_table(self.inputs[0], **options)
+        return table.harmonised(settings.columns, study.table)
 
     @contextmanager
     def locked(self, seconds: float) -> Iterator[None]:

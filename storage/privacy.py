@@ -1,6 +1,6 @@
 """What a site must remember for the bound to hold over many runs.
 
-privacy/account         what each patient has spent: a line of JSON, then 64-bit keys, then as many doubles
+privacy/account         what each patient has spent: a line of JSON, then 64-bit keys, doubles and flags
 privacy/model.json      the shared model, which all sites hold
 runs/RUN/spent.json     what the run spent its budget on
 """
@@ -90,7 +90,11 @@ class SiteKeeper(ModelKeeper):
 
 
 def _encode(account: Account) -> bytes:
-    body = account.keys.astype("<u8").tobytes() + account.spent.astype("<f8").tobytes()
+    body = (
+        account.keys.astype("<u8").tobytes()
+        + account.spent.astype("<f8").tobytes()
+        + account.succeeded.tobytes()
+    )
     header = _Header(format=1, basis=account.basis, sha256=hashlib.sha256(body).hexdigest())
     return header.model_dump_json().encode() + b"\n" + body
 
@@ -101,5 +105,6 @@ def _decode(content: bytes, path: Path) -> Account:
         header = _Header.model_validate_json(line)
     if header.sha256 != hashlib.sha256(body).hexdigest():
         raise InputError(f"{path} is damaged, so patients could be summed twice. Restore its latest version.")
-    middle = len(body) // 2
-    return Account(header.basis, np.frombuffer(body[:middle], "<u8"), np.frombuffer(body[middle:], "<f8"))
+    count = len(body) // 17
+    keys, spent = np.frombuffer(body, "<u8", count), np.frombuffer(body, "<f8", count, 8 * count)
+    return Account(header.basis, keys, spent, np.frombuffer(body, bool, count, 16 * count))

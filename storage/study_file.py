@@ -5,6 +5,7 @@ from pathlib import Path
 
 import tomlkit
 
+from ..core.cells.conditions import allowed_values
 from ..core.cells.spelling import canonical
 from ..core.errors import InputError
 from ..core.schema import Column, Schema
@@ -38,6 +39,9 @@ def _check_levels(schema: Schema, path: Path) -> None:
             raise InputError(f"{path}: categorical column {column.name!r} has no levels. List them.")
         if len(set(map(canonical, column.levels))) < len(column.levels):
             raise InputError(f"{path}: column {column.name!r} lists a level twice. Remove one spelling.")
+        for name, levels in column.only_if:
+            if (gate := schema.position(name)) is not None:
+                allowed_values(schema.columns[gate], levels)
 
 
 def toml(value: object) -> str:
@@ -67,7 +71,7 @@ timeout = 3600
 
 {_join(roster or [_EXAMPLE_SITE])}
 [model]
-method = {toml(model.method)}  # svd, gaussian or auto
+method = {toml(model.method)}  # auto, forest, gaussian or svd
 solver = {toml(model.solver)}  # power or gram
 between = {model.between}  # components, or "auto"
 within = {model.within}
@@ -100,14 +104,25 @@ max_rounds = {guards.max_rounds}
 # Codes that mean "missing" in every column, beyond empty, NA and the like.
 missing = {toml(schema.missing if schema else ())}
 
-# The columns to impute; all others pass through. A column may add its own `missing = [-99]`.
+# The columns to impute; all others pass through. A column may add `missing = [-99]`,
+# `only_if = {{ sex = ["female"] }}`, `no_fill = true` or `formula = "weight / (height / 100)^2"`.
 # Every party reads this file: list the levels of the codebook, not just those that a site has seen.
 
 {_join(columns)}"""
 
 
 def _column(column: Column) -> str:
-    details = "# min = 0\n# max = 100" if column.numeric else f"levels = {toml(column.levels)}"
+    bounds = (("min", column.min, 0), ("max", column.max, 100))
+    details = "\n".join(
+        f"# {side} = {usual}" if at is None else f"{side} = {at}" for side, at, usual in bounds
+    )
+    details = details if column.numeric else f"levels = {toml(column.levels)}"
+    if column.only_if:
+        conditions = ", ".join(f"{toml(name)} = {toml(levels)}" for name, levels in column.only_if)
+        details += f"\nonly_if = {{ {conditions} }}"
+    details += "\nno_fill = true" * column.no_fill + f"\nformula = {toml(column.formula or '')}" * bool(
+        column.formula
+    )
     return f"[[table.columns]]\nname = {toml(column.name)}\ntype = {toml(column.type)}\n{details}\n"
 
 

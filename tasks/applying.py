@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.cells.frames import gaps
-from ..core.cells.parsing import absent_columns, find_column, labels_of, parse
+from ..core.cells.columns import read_column
+from ..core.cells.parsing import find_column, labels_of, parse
 from ..core.cells.spelling import canonical
 from ..core.errors import InputError
 from ..core.methods.model import Model
@@ -21,8 +21,9 @@ from .delivery import Delivered, Destination
 def apply_model(path: Path, table: Table, out: Path, inputs: Sequence[Path]) -> Delivered:
     model = read_model(path)
     schema = model.encoding.table
+    table = table.harmonised(model.own_columns, schema)
     _check_site(model, table)
-    cells = parse(table.frame, schema, table.locate, unseen="gap")
+    cells = parse(table.frame, schema, table.locate, unseen="gap", marked=table.marked)
     destination = Destination(table, table.output_name, Path(table.output_name).stem)
     with staged(out, inputs) as stage:
         destination.claim(stage)
@@ -43,11 +44,10 @@ def _check_site(model: Model, table: Table) -> None:
 
 def _novelties(model: Model, table: Table, cells: Cells) -> Iterator[str]:
     schema = model.encoding.table
-    for column, values in zip(schema.columns, cells.values, strict=True):
-        alone = schema.model_copy(update={"columns": (column,)})
-        if not column.numeric and not absent_columns(table.frame, alone):
-            unseen = int(np.isnan(values).sum() - gaps(table.frame, alone).to_numpy().sum())
-            if unseen:
+    for column in schema.columns:
+        if not column.numeric and find_column(table.frame, column.name) is not None:
+            series = table.frame[find_column(table.frame, column.name)]
+            if unseen := len(read_column(series, column, schema)[1]):
                 yield f"{column.name!r} has a level new to the model in {unseen} rows. It stays, unused."
     if model.fit and (new := [label for label in cells.labels if label not in model.fit.groups]):
         yield f"{len(new)} groups are new to this model, such as {new[0]!r}. These rows give their means."

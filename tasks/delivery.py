@@ -1,12 +1,13 @@
 """The files that a run leaves for its users. docs/commands.md lists them."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.cells.frames import absent_values, fills
+from ..core.cells.harmonising import Harmonising
 from ..core.errors import InputError
 from ..core.schema import Floats, Schema
 from ..storage.files import PRIVATE_FOLDER
@@ -62,15 +63,20 @@ class Destination:
             notices.append(
                 f"{table.name} has no column {names}. See {ABSENT}/{self.label}.csv for imputed values."
             )
-        notices += gaps_left(table.name, schema, values)
+        notices += gaps_left(table.name, schema, values, table.marked)
         return Delivered(
             self.name, sum(len(fill.rows) for fill in fills(table.frame, schema, values)), notices
         )
 
 
-def gaps_left(name: str, schema: Schema, values: list[Floats]) -> list[str]:
-    pairs = zip(schema.columns, values, strict=True)
-    empty = [repr(column.name) for column, each in pairs if np.isnan(each).any()]
+def gaps_left(name: str, schema: Schema, values: list[Floats], marked: Iterable[str] = ()) -> list[str]:
+    """Other than by a rule."""
+    ruled = {schema.position(name) for name in marked}
+    empty = [
+        repr(column.name)
+        for at, column in enumerate(schema.columns)
+        if not (column.only_if or column.no_fill or at in ruled) and np.isnan(values[at]).any()
+    ]
     return [f"{name} keeps its gaps in {', '.join(empty)}: there is nothing to go by."] if empty else []
 
 
@@ -78,11 +84,14 @@ def write_run(
     stage: Stage,
     results: Sequence[SiteResult],
     pages: Mapping[str, bytes],
+    own_columns: Mapping[str, Harmonising],
     origins: Mapping[str, tuple[str, str]] | None = None,
 ) -> None:
     for result in results:
         (stage.folder / SITES / result.name).mkdir(mode=PRIVATE_FOLDER, parents=True, exist_ok=True)
-        model = result.imputation.learned.model.model_copy(update={"site": (origins or {}).get(result.name)})
+        model = result.imputation.learned.model.model_copy(
+            update={"site": (origins or {}).get(result.name), "own_columns": dict(own_columns[result.name])}
+        )
         stage.write(f"{SITES}/{result.name}/model.json", model.model_dump_json().encode())
     for name, page in pages.items():
         stage.write(name, page)

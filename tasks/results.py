@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..core.findings.compared import find
 from ..core.imputation import Imputation
 from ..core.methods.census import Action
 from ..core.privacy.wording import promise, spent_on
-from ..core.schema import Cells
+from ..core.schema import Cells, Finding
 from ..core.study import Plan
 from .site import Receipt
 
@@ -43,6 +45,10 @@ class SiteResult:
             )
         return notices
 
+    @cached_property
+    def findings(self) -> list[Finding]:
+        return find(self.cells, self.imputation.learned.census.encoding)
+
     def outliers(self) -> Iterator[str]:
         """A typing error of this size would drag a column's imputations with it, at every site."""
         for position, column, profile, _ in self.imputation.learned.model.encoding.modelled():
@@ -67,6 +73,9 @@ def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
         "model": learned.choice.candidate.model_dump(exclude_none=True),
         "settings": results[0].plan.model.model_dump(),
         "privacy": _privacy(results),
+        "findings": [
+            {**each.model_dump(), "sites": sites} for each, sites in merged_findings(results).items()
+        ],
         "guards": [
             each.model_dump() for each in dict.fromkeys(each for one in results for each in one.actions)
         ],
@@ -78,6 +87,15 @@ def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
             if each.imputation.errors
         },
     }
+
+
+def merged_findings(results: Sequence[SiteResult]) -> dict[Finding, list[str]]:
+    """Each kind once a column, in the words of the largest site that has it; and all the sites that do."""
+    merged: dict[tuple[str, str], tuple[Finding, list[str]]] = {}
+    for result in sorted(results, key=lambda each: -len(each.cells)):
+        for each in result.findings:
+            merged.setdefault((each.column, each.kind), (each, []))[1].append(result.name)
+    return dict(merged.values())
 
 
 def _privacy(results: Sequence[SiteResult]) -> dict[str, Any] | None:

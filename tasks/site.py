@@ -1,5 +1,6 @@
 """A site's side of the protocol. It runs any algorithm that is written as `Steps`."""
 
+import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
@@ -20,7 +21,7 @@ from ..crypto.bodies import Hello
 from ..crypto.chain import COORDINATOR
 from ..crypto.errors import BadMessage, Refusal
 from ..crypto.messages import Kind, Message
-from ..crypto.packing import NARROW, RING, WIDE, Format, Ring
+from ..crypto.packing import NARROW, RING, WHOLE, WIDE, Format, Ring
 from ..crypto.secure_sum import SiteCipher, new_key
 from ..storage.ledger import Ledger
 from .party import Party, Seat, Unapproved, check_releases, sites_timeout
@@ -67,7 +68,7 @@ class Site(Party, Generic[T]):
     def __init__(self, seat: Seat, work: Work[T], ledger: Ledger | None = None) -> None:
         self._work, self._ledger = work, ledger
         self._uploads: list[Upload] = []
-        self._size = 0
+        self._size, self._dealt = 0, ""
         super().__init__(seat)
 
     @property
@@ -123,7 +124,8 @@ class Site(Party, Generic[T]):
         )
 
     def _take(self, dealt: bytes, carrier: Message) -> bytes:
-        end = 4 + int.from_bytes(dealt[:4])
+        # In every label, so that sums fail unless all sites have opened the same key and model.
+        end, self._dealt = 4 + int.from_bytes(dealt[:4]), hashlib.sha256(dealt).hexdigest()
         if self.seat.study.noisy:
             try:
                 self._work.keeper.model = SharedModel.model_validate_json(dealt[end:])
@@ -140,7 +142,7 @@ class Site(Party, Generic[T]):
             )
         self.title = f"round {self.rounds + 1} ({summary.kind})"
         self.change = 10.0 ** math.ceil(math.log10(summary.change)) if summary.change else None
-        label = f"{chain.step} {chain.head}"
+        label = f"{chain.step} {chain.head} {self._dealt}"
 
         def write() -> Message:
             upload = cipher.encrypt(flat if steps is None else np.rint(flat / steps), form, label)
@@ -166,7 +168,7 @@ class Site(Party, Generic[T]):
             return RING, summary.steps
         if self.seat.study.noisy:
             raise Refusal(f"The summary {summary.kind!r} has no stated sensitivity, and this study is noisy.")
-        return WIDE if summary.wide else NARROW, None
+        return WIDE if summary.wide else WHOLE if summary.whole else NARROW, None
 
     def _check_opening(self) -> None:
         (message,) = self._await([COORDINATOR], self.seat.study.timeout)
@@ -182,5 +184,11 @@ class Site(Party, Generic[T]):
 
     def _hear(self) -> tuple[Message, list[Message]]:
         (message,) = self._await([COORDINATOR], sites_timeout(self.seat.study))
+        # A resumed site reuses its noise, which fits only the history that it was drawn for.
+        if (
+            self.seat.journal.once(f"heard-{self.chain.step}", message.digest.encode)
+            != message.digest.encode()
+        ):
+            raise BadMessage(message.name, "it is not the one that this site read before it was interrupted")
         assert self._sent
         return message, self.chain.accept(message, [self._sent])

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..core.cells.parsing import labels_of
-from ..core.cells.patients import read_cells
-from ..core.errors import InputError
+from ..core.errors import InputError, each_of
 from ..core.schema import Cells, Floats, Indices
 from ..core.study import Plan, check_sites, site_names
 from ..storage.tables import Table
@@ -50,14 +49,12 @@ def name_sites(paths: Sequence[Path]) -> list[str]:
 
 def one_site_each(paths: Sequence[Path], tables: Sequence[Table], plan: Plan) -> list[Source]:
     outputs = Counter(table.output_name.casefold() for table in tables)
-    sources = []
-    for site, table in zip(name_sites(paths), tables, strict=True):
+    sources, parsed = [], each_of(lambda table: table.cells(plan), tables)
+    for site, table, cells in zip(name_sites(paths), tables, parsed, strict=True):
         name = (
             f"{site}-{table.output_name}" if outputs[table.output_name.casefold()] > 1 else table.output_name
         )
-        sources.append(
-            Source(Destination(table, name, site), {site: read_cells(table.frame, plan, table.locate)})
-        )
+        sources.append(Source(Destination(table, name, site), {site: cells}))
     if len({source.destination.name.casefold() for source in sources}) < len(sources):
         raise InputError("Two outputs would have the same name. Rename the inputs so that they differ.")
     return sources
@@ -69,7 +66,7 @@ def split_by(column: str, table: Table, plan: Plan) -> Source:
         row = int(np.argmax(codes == labels.index("")))
         raise InputError(f"{table.locate(row)}: column {column!r} is empty. Give every row its site.")
     check_sites(len(labels))
-    cells = read_cells(table.frame, plan, table.locate)
+    cells = table.cells(plan)
     sites = {
         name: cells.subset(np.flatnonzero(codes == k)) for k, name in enumerate(site_names(list(labels)))
     }

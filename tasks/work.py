@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 from ..core.cells import fingerprints
-from ..core.cells.patients import read_cells
 from ..core.errors import InputError
 from ..core.imputation import Imputation, impute_from, impute_site, secret_for_draws, share_noisily
 from ..core.methods.noisy.sharing import factor_rank
@@ -16,6 +15,7 @@ from ..crypto.errors import Refusal
 from ..storage.home import Home
 from ..storage.outputs import staged
 from ..storage.privacy import SiteKeeper
+from ..storage.rows import pack_cells, unpack_cells
 from . import guards
 from .delivery import Destination
 from .site import Work
@@ -23,6 +23,8 @@ from .site import Work
 
 class Imputing(Work[Imputation]):
     cells: Cells
+    summed: Cells | None = None
+    """The rows that go into the totals, if they are not those that are filled."""
 
     def __init__(self, plan: Plan, run: str, turn: int | None = None) -> None:
         super().__init__()
@@ -32,7 +34,7 @@ class Imputing(Work[Imputation]):
         plan, cells = self._plan, self.cells
         secret = secret_for_draws(plan, cells, self.keeper.once("draws", secrets.token_bytes).hex())
         if plan.noisy:
-            spending = yield from share_noisily(cells, plan, sites, self.keeper, self._run)
+            spending = yield from share_noisily(self.summed or cells, plan, sites, self.keeper, self._run)
             return partial(impute_from, self.keeper.model, cells, plan, sites, spending, secret=secret)
         min_count = plan.guards.min_count
         result = yield from impute_site(
@@ -54,21 +56,24 @@ class AtSite(Imputing):
 
     @cached_property
     def destination(self) -> Destination:
-        table = self._home.table()
+        table = self._home.table(self._study)
         return Destination(table, table.output_name, self._home.name)
 
     def prepare(self) -> None:
         home, study, table = self._home, self._study, self.destination.table
         with staged(home.out, home.inputs, self._run) as stage:
             self.destination.claim(stage)
-        self.cells = read_cells(table.frame, study, table.locate)
+        self.cells = table.cells(study)
         rows = self._rows = check_site(home, study, self.cells)
         self.keeper = SiteKeeper(home.folder, self._run, study, home.state.journal(self._run))
         if study.noisy:
             self.keeper.account()
-        version = fingerprints.of_table(
-            rows if self.cells.patients is None else rows + self.cells.patients * rows
-        )
+            # Refusing to resume on a changed table would tell the others that a patient has come.
+            self.summed, _ = unpack_cells(
+                self.keeper.once("cells", lambda: pack_cells(self.cells, study.table))
+            )
+            return
+        version = fingerprints.of_table(rows)
         if self.keeper.once("table", lambda: version) != version:
             raise InputError("The table has changed since this run was interrupted. Start a new run.")
 

@@ -39,7 +39,7 @@ def test_a_ledger_opens(stored):
 
 def test_a_sites_state_still_recognises_its_table(stored):
     home, study = Home(stored / "lyon"), read_study(stored / "study.toml")
-    table = home.table()
+    table = home.table(study)
     rows = fingerprints.of_rows(parse(table.frame, study.table, table.locate), study.table)
     assert [fingerprints.rows_changed(each, rows) for each in home.state.versions()] == [0]
     assert read_card(home.card).key == study.roster["lyon"]

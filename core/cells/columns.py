@@ -8,8 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..schema import Flags, Floats, Indices, fold
-from .spelling import canonical, in_order, level_name, to_number
+from ..schema import Column, Flags, Floats, Indices, Schema, fold
+from .spelling import canonical, in_order, level_name, limit_of, missing_keys, to_number
+
+MAX_DECIMALS = 15
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,36 @@ def read_numbers(series: pd.Series, missing: frozenset[str]) -> tuple[Floats, In
     return (np.where(np.isin(numbers, codes), np.nan, numbers) if codes else numbers), strays
 
 
+def with_limits(series: pd.Series, numbers: Floats, strays: Indices) -> tuple[Floats, Indices]:
+    """Count "<5" as half its limit, and ">1000" as its limit. Also returns the strays that are neither."""
+    distinct, stand_ins = Distinct.of(series.iloc[strays]), []
+    for side, limit in (limit_of(each) or ("", np.nan) for each in distinct.values):
+        # To the limit's own precision if possible, so as not to suggest a finer one.
+        unit = 10.0 ** decimals_of(np.array([limit]))
+        stand_ins.append(
+            np.floor(limit / 2 * unit) / unit or limit / 2 if side == "<" and limit > 0 else limit
+        )
+    numbers = numbers.copy()
+    numbers[strays] = distinct.by_row(stand_ins, np.nan)
+    return numbers, strays[np.isnan(numbers[strays])]
+
+
+def decimals_of(values: Floats) -> int:
+    """The fewest decimals that hold every value; one more than MAX_DECIMALS if none do."""
+    start = decimals_of(values[:64]) if len(values) > 64 else 0
+    for decimals in range(start, MAX_DECIMALS + 1):
+        values = values[np.round(values, decimals) != values]
+        if not len(values):
+            return decimals
+    return MAX_DECIMALS + 1
+
+
+def read_column(series: pd.Series, column: Column, schema: Schema) -> tuple[Floats, Indices]:
+    """The column's values, and the rows that are NaN there although they are not gaps."""
+    missing = missing_keys(schema.missing + column.missing)
+    return read_numbers(series, missing) if column.numeric else read_levels(series, column.levels, missing)
+
+
 def read_levels(series: pd.Series, levels: Sequence[str], missing: frozenset[str]) -> tuple[Floats, Indices]:
     """Positions in `levels`, with NaN for all else, and the rows that hold neither a level nor a gap."""
     # A declared level comes last, and so wins: "Na" may be sodium.
@@ -97,8 +129,9 @@ def _floats(series: pd.Series) -> Floats:
     numbers: Floats = series.to_numpy(dtype=float, na_value=np.nan)
     if series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) == 4:
         # Single precision stores 2.3 as 2.2999999523, which would hide the column's precision.
-        for decimals in range(7):
-            rounded = np.round(numbers, decimals)
-            if np.array_equal(rounded.astype(np.float32), numbers, equal_nan=True):
-                return rounded
+        # Value by value: how one patient's is read must not depend on another's.
+        single = numbers.astype(np.float32)
+        for decimals in reversed(range(7)):
+            rounded = np.round(single.astype(float), decimals)
+            numbers = np.where(rounded.astype(np.float32) == single, rounded, numbers)
     return numbers

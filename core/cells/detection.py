@@ -1,16 +1,19 @@
 """Work out a schema from the tables themselves."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
+from pydantic import TypeAdapter
 
-from ..errors import InputError
+from ..errors import Errors, InputError
 from ..records import validating
-from ..schema import MAX_LEVELS, MAX_WIDTH, Column, Schema
+from ..schema import MAX_LEVELS, MAX_WIDTH, Column, Conditions, Schema
+from . import redcap
 from .kinds import CATEGORICAL, ID, NUMERIC, Sample, kind_of, levels_of
-from .parsing import Locate, check_shape, suggest
-from .spelling import missing_keys, name_key, spell
+from .parsing import Locate, check_shape, repeated_names, suggest
+from .spelling import limit_of, missing_keys, name_key, spell
 
 _GROUP = "group"
 _UNNAMED = re.compile(r"(unnamed: \d+)?")
@@ -31,31 +34,74 @@ def detect_schema(
 
     With `by_dtype`, numeric dtypes are always numeric, and digits held as text are levels.
     """
-    codes = tuple(missing)
+    # A detection limit is an observation: filled as a gap, it would get a value above itself.
+    codes = tuple(code for code in missing if not limit_of(code))
     names, samples = _gather(frames, missing_keys(codes))
+    tables = [frame for frame, _ in frames]
     groups = [] if group is None else [group]
     ids = [*ids, patient] if patient else ids
     given = _given_kinds(names, {ID: ids, CATEGORICAL: categorical, NUMERIC: numeric, _GROUP: groups})
-    columns, passed, width = [], {}, 0
+    given = {key: ID for frame in tables for key in redcap.keys_of(frame)} | given
+    given = {key: "its name repeats" for frame in tables for key in repeated_names(frame)} | given
+    columns, passed, errors, width = list[Column](), {}, Errors(), 0
     for key, name in names.items():
         # Popped, so that what was read of one column is freed before the next.
         parts = samples.pop(key)
         kind = given.get(key) or ("no name" if _UNNAMED.fullmatch(key) else None)
-        if kind in (None, CATEGORICAL):
-            parts = [part for part in parts if not part.empty]
-            kind = kind if kind and parts else kind_of(name, parts, by_dtype=by_dtype)
-        if kind in (NUMERIC, CATEGORICAL):
-            columns.append(
-                Column(name=name, type="numeric") if kind == NUMERIC else _categorical(name, parts)
-            )
-            width += columns[-1].width
-        elif kind != _GROUP:
-            passed[name] = str(kind)
+        with errors.gathering():
+            if kind in (None, CATEGORICAL):
+                parts = [part for part in parts if not part.empty]
+                kind = kind if kind and parts else kind_of(name, parts, by_dtype=by_dtype)
+            if kind in (NUMERIC, CATEGORICAL):
+                columns.append(
+                    Column(name=name, type="numeric") if kind == NUMERIC else _categorical(name, parts)
+                )
+                width += columns[-1].width
+            elif kind != _GROUP:
+                passed[name] = str(kind)
         if width > MAX_WIDTH:
             break
+    errors.raise_any()
     with validating(frames[0][1](None) if len(frames) == 1 else "The tables"):
         group = None if group is None else names[name_key(group)]
-        return Schema(columns=tuple(columns), group=group, missing=codes, patient=patient), passed
+        schema = Schema(columns=tuple(columns), group=group, missing=codes, patient=patient)
+    if any(map(redcap.keys_of, tables)):
+        rules = {each.name: dict(redcap.instruments(each, schema, tables)) for each in columns}
+        schema = with_rules(schema, only_if=rules)
+    return schema, passed
+
+
+def with_rules(
+    schema: Schema,
+    *,
+    only_if: Mapping[Any, Any] | None = None,
+    no_fill: Iterable[Hashable] | None = None,
+    bounds: Mapping[Any, tuple[float | None, float | None]] | None = None,
+    derived: Mapping[Any, str] | None = None,
+) -> Schema:
+    """Each is by column. A condition replaces an earlier one on the same other column."""
+    columns = [each.model_dump() for each in schema.columns]
+
+    def named(name: object) -> dict[str, Any]:
+        if (position := schema.position(spell(name))) is None:
+            hint = suggest(spell(name), (each.name for each in schema.columns))
+            raise InputError(f"A rule names {spell(name)!r}, which is not a column to impute. {hint}")
+        return columns[position]
+
+    with validating("A column's rule is wrong"):
+        for name, conditions in (only_if or {}).items():
+            added = TypeAdapter(Conditions).validate_python(conditions)
+            named(name)["only_if"] = tuple((dict(named(name)["only_if"]) | dict(added)).items())
+        for name in [no_fill] if isinstance(no_fill, str) else () if no_fill is None else no_fill:
+            named(name)["no_fill"] = True
+        for name, pair in (bounds or {}).items():
+            low, high = TypeAdapter(tuple[float | None, float | None]).validate_python(pair)
+            named(name).update(
+                {side: each for side, each in (("min", low), ("max", high)) if each is not None}
+            )
+        for name, formula in (derived or {}).items():
+            named(name)["formula"] = formula
+        return Schema.model_validate(dict(schema) | {"columns": columns})
 
 
 def _gather(

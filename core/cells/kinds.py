@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..errors import Errors
 from ..schema import MAX_LEVELS, Floats, Indices
-from .columns import Distinct, has_numeric_dtype, read_numbers, usual_spellings
-from .parsing import Locate, cell_error, not_a_number
-from .spelling import canonical, name_key, spell, to_number
+from .columns import Distinct, has_numeric_dtype, read_numbers, usual_spellings, with_limits
+from .parsing import Locate, cell_error, not_numbers
+from .spelling import canonical, limit_of, name_key, spell, to_number
 
 NUMERIC, CATEGORICAL, ID, DATE, TEXT = "numeric", "categorical", "id", "date", "free text"
 
@@ -26,6 +27,17 @@ _ID_NAME = re.compile(
     r"(pat|patient|subject|participant|record|case|person)[ _.-]?(id|no\.?|nr\.?|num|number)"
 )
 _PERSON = re.compile("patient|subject|participant|record|person")
+_IDENTIFIER = re.compile(
+    r"""id | mrn | u?subjid | ssn | initials
+    | (pat|pt|patient|subject|participant|record|case|person|study) ~ (id|no\.?|nr\.?|number)
+    | (nhs|insurance|social~security|passport) ~ (id|no\.?|nr\.?|number)
+    | ((pat|pt|patient|first|last|sur|given|family|middle|maiden|full|fore|f|l)~)? name
+    | (pr[eé])?nom | (vor|nach)name | nombre | apellidos? | adresse
+    | ((home|postal|street|patient|e-?mail)~)? addr(ess)? (~(line)?~\d)? | street | city | town
+    | (zip|post|postal) ~ code | zip | e-?mail | ((tele|cell|mobile|home)~)? phone (~(no\.?|number))?
+    """.replace("~", "[ _.-]?"),
+    re.VERBOSE,
+)
 _MONTH = r"(jan|feb|f[eé]v|m[aä]r|a[pbv]r|ma[iy]|ju[inl]|aug|ao[uû]|sep|o[ck]t|nov|d[eé][cz])[^\W\d]*\.?"
 _TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?(\d\d)?)?"
 _DATE = re.compile(
@@ -36,6 +48,7 @@ _DATE = re.compile(
 _QUANTITY = re.compile(
     r"[<>≤≥~$€£]=? ?[-\d.,]+|[-\d.,]+ ?[%€£°]\w?|[-\d.,]+ [^\d\s]{1,8}|\d+[.,]\d+[^\d\s]{1,8}"
 )
+_TITRE = re.compile(r"[<>≤≥]?=? ?1 ?: ?[1-9]\d{0,5}")
 _PADDED = re.compile(r"0\d+|\d{16,}")
 _PLAIN = {"string", "empty", "boolean", "integer", "floating", "decimal", "mixed-integer-float"}
 
@@ -83,6 +96,8 @@ def levels_of(samples: Sequence[Sample]) -> tuple[str, ...]:
 def kind_of(name: str, samples: Sequence[Sample], *, by_dtype: bool = False) -> str:
     """NUMERIC, CATEGORICAL, or the reason to pass the column through. No sample is empty."""
     texts = [sample for sample in samples if not has_numeric_dtype(sample.series)]
+    if _IDENTIFIER.fullmatch(name_key(name)) and samples:
+        return ID
     if not texts:
         return NUMERIC if by_dtype or not samples else _kind_of_numbers(name, samples)
     if any(sample.series.dtype.kind in "mM" for sample in texts):
@@ -92,6 +107,8 @@ def kind_of(name: str, samples: Sequence[Sample], *, by_dtype: bool = False) -> 
     if any(map(_holds_structures, texts)):
         return "neither numbers nor text"
     words = [spell(value).casefold() for sample in texts for value in sample.glimpse]
+    if _mostly(_TITRE, words) and not _mostly(_DATE, [each for each in words if not _TITRE.fullmatch(each)]):
+        return CATEGORICAL
     if _mostly(_DATE, words) or any(isinstance(each.series.dtype, pd.PeriodDtype) for each in texts):
         return DATE
     if len(texts) < len(samples) or any(np.isfinite(to_number(word)) for word in words):
@@ -134,9 +151,15 @@ def _kind_of_digits(name: str, samples: Sequence[Sample], *, codes_expected: boo
     strays = Counter(
         spell(each).casefold() for sample in troubled for each in sample.series.iloc[sample.reading[1]]
     )
+    if all(map(limit_of, strays)):
+        return NUMERIC
     # Counted both ways, as "<5" may fill most rows of a laboratory value.
     if len(numbers) >= strays.total() or len(distinct) > len(strays):
-        raise not_a_number(troubled[0].series, troubled[0].reading[1][0], troubled[0].locate)
+        errors = Errors()
+        for sample in troubled:
+            if len(rows := with_limits(sample.series, *sample.reading)[1]):
+                errors.add(not_numbers(sample.series, rows, sample.locate))
+        errors.raise_any()
     return None
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..schema import Cells, Schema
+from ..schema import Cells, Flags, Schema
 from ..study import Plan
-from . import fingerprints
+from . import fingerprints, redcap
 from .columns import read_labels
 from .kinds import ID
 from .parsing import Locate, find_column, parse, suggest
@@ -18,16 +18,19 @@ from .spelling import MISSING, name_key, spell
 
 _PERSON = re.compile(
     r"(pat|pt|patient|subj|subject|participant|record|case|person)[ _.-]?(id|no\.?|nr\.?|num|number|code)?"
-    r"|id|pid|mrn|usubjid"
+    r"|id|pid|mrn|ssn|usubjid|(nhs|insurance|social[ _.-]?security)[ _.-]?(id|no\.?|nr\.?|number)"
 )
 # Groups that typically have no more rows than this may be patients with their visits.
 VISITS = 10
 
 
-def read_cells(frame: pd.DataFrame, plan: Plan, locate: Locate) -> Cells:
+def read_cells(
+    frame: pd.DataFrame, plan: Plan, locate: Locate, marked: Mapping[str, Flags] | None = None
+) -> Cells:
     """`parse`, with each row's patient where the plan's bound needs it."""
     schema = plan.table
-    cells = parse(frame, schema, locate)
+    cells = parse(frame, schema, locate, marked=marked)
+    cells = replace(cells, findings=(*cells.findings, *redcap.findings(frame, schema)))
     if not plan.noisy or schema.patient == "":
         return cells
     if schema.patient is None:
@@ -68,8 +71,10 @@ def _is_full(series: pd.Series) -> bool:
 
 
 def _repeating(frame: pd.DataFrame, group: str | None) -> str | None:
+    record = redcap.keys_of(frame)[:1]
     for label, series in frame.items():
-        named, grouping = _PERSON.fullmatch(name_key(label)), name_key(label) == name_key(group or "\0")
+        named = _PERSON.fullmatch(name_key(label)) or name_key(label) in record
+        grouping = name_key(label) == name_key(group or "\0")
         if named or grouping:
             codes, labels = read_labels(series, MISSING)
             sizes = np.bincount(codes)[[key != "" for key in labels]]

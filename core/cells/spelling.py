@@ -19,6 +19,8 @@ _TIDY = _INVISIBLE | _FULL_WIDTH
 _WHOLE = re.compile(r"([+-]?[0-9]{1,100})(?:\.0*)?")
 # These read as numbers, but "007" is not "7", and ward "2E1" is not ward "20".
 _CODE = re.compile(r"0[0-9].*|[0-9]+e[0-9]+")
+# A comma before three digits may be for thousands, and is left to the user.
+_LIMIT = re.compile(r"([<≤>≥])=? ?(-?[0-9]{0,20}(?:[0-9]|\.[0-9]+|,[0-9]{1,2}|(?<=\b0),[0-9]+))")
 
 
 def spell(value: object) -> str:
@@ -46,6 +48,12 @@ def to_number(value: object) -> float:
         return math.nan
     except OverflowError:
         return math.inf
+
+
+def limit_of(value: object) -> tuple[str, float] | None:
+    """For a laboratory's "<5" or ">1000": the side, and the limit."""
+    found = _LIMIT.fullmatch(spell(value))
+    return (("<" if found[1] in "<≤" else ">"), float(found[2].replace(",", "."))) if found else None
 
 
 def level_name(value: object) -> str:

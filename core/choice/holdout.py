@@ -7,7 +7,6 @@ import numpy as np
 from ..cells import fingerprints
 from ..methods.census import FLAGS, tally_labels, usual_value
 from ..methods.encoding import Encoding
-from ..privacy.account import patient_keys
 from ..schema import Cells, Column, Flags, Floats, Schema
 from ..summary import Part, Steps, Summary
 
@@ -50,13 +49,17 @@ def hide_scattered(
             safe[1:] = False
         if safe.any():
             columns[position] = np.where(pick[safe].any(axis=0), np.nan, columns[position])
-            profiles[position] = profile.model_copy(update={"held": False})
-    return replace(cells, values=columns), encoding.model_copy(update={"profiles": tuple(profiles)})
+            profiles[position] = profile.model_copy(
+                update={"held": False, "observed": profile.observed - int(counts[0, safe].sum())}
+            )
+    return replace(cells, values=columns), encoding.with_profiles(profiles)
 
 
 def hide_row_by_row(cells: Cells, schema: Schema, purpose: str) -> Cells:
     """Hide a tenth of the cells, for noisy totals. Which of a row's are hidden depends on that row alone."""
-    tickets = fingerprints.of_rows(cells, schema) + fingerprints.scramble(patient_keys(cells, schema))
+    tickets = fingerprints.of_rows(cells, schema) + (
+        np.uint64(0) if cells.patients is None else cells.patients
+    )
     pairs = zip(schema.columns, cells.values, strict=True)
     return replace(
         cells, values=[np.where(chosen(tickets, column, purpose), np.nan, each) for column, each in pairs]

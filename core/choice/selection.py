@@ -16,6 +16,8 @@ from .holdout import hide_scattered
 
 DEFAULT_RANK = 2
 RANKS = {"between": (0, 1, 2, 3, 5, 8), "within": (0, 1, 2, 3, 4, 6, 9, 13)}
+# With this many rows for each encoded column, the gaussian model has no rival that is worth the rounds.
+AMPLE = 10
 PRIORS = (0.05, 0.5, 3.0)
 # Racing several gaussian models on a wider table would make messages too large.
 MAX_RACING_WIDTH = 400
@@ -47,7 +49,8 @@ class Choice:
 
 def choose(cells: Cells, encoding: Encoding, settings: Settings, min_count: int) -> Steps[Choice]:
     gaussian = Candidate(method="gaussian", prior=DEFAULT_PRIOR)
-    if settings.method == "gaussian":
+    ample = encoding.rows >= AMPLE * encoding.width and gaussian_fits_in_memory(encoding)
+    if settings.method == "gaussian" or settings.method == "forest" or (settings.wants_trees and ample):
         return Choice(gaussian)
     options, notices = _rank_options(encoding, settings)
     plain = {level: min(ranks, key=lambda rank: abs(rank - DEFAULT_RANK)) for level, ranks in options.items()}

@@ -1,4 +1,4 @@
-"""The first three rounds: counts, means and spreads, and the guards that follow from the counts.
+"""The first exact rounds: counts, means, spreads and histograms, and the guards that follow from the counts.
 
 Counts come alone and first, so that not even a sum is sent for a column that few patients have.
 """
@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..cells.columns import MAX_DECIMALS, decimals_of
 from ..schema import Cells, Column, Floats, Record, Schema
 from ..summary import Part, Steps, Summary, scalar
 from .encoding import Encoding, Profile
+from .histogram import Histogram, bin_names, count_in, round_edges
 
-MAX_DECIMALS = 15
 # A sum of powers of this reveals its largest exponent, as there are fewer sites than this.
 VOTE_BASE = 1024
 # A numeric column with one value for nearly everyone singles patients out, as a rare level does. Sites
@@ -63,7 +64,7 @@ class _Own:
         # Deviations, not raw squares: a small spread around 1e12 would otherwise cancel to nothing.
         centre = total / len(seen)
         rest = seen - centre
-        return cls(tally, usual, total, seen.min() < 0, _decimals(seen), centre, rest.sum(), rest @ rest)
+        return cls(tally, usual, total, seen.min() < 0, decimals_of(seen), centre, rest.sum(), rest @ rest)
 
     def moments(self, mean: float) -> tuple[float, float]:
         """The sums of the deviations from `mean`, and of their squares."""
@@ -76,7 +77,7 @@ def usual_value(seen: Floats) -> float:
     return float(sample[(len(sample) - 1) // 2]) if len(seen) else 0
 
 
-def take_census(cells: Cells, schema: Schema, min_count: int) -> Steps[Census]:
+def take_census(cells: Cells, schema: Schema, min_count: int, *, histograms: bool = False) -> Steps[Census]:
     columns = schema.columns
     own = [_Own.of(column, values) for column, values in zip(columns, cells.values, strict=True)]
     tallies = [each.tally for each in own]
@@ -97,6 +98,8 @@ def take_census(cells: Cells, schema: Schema, min_count: int) -> Steps[Census]:
         [columns[j].name for j in shareable], [own[j] for j in shareable], [counts[j][0] for j in shareable]
     )
     numeric_profiles = dict(zip(shareable, measured, strict=True))
+    if histograms:
+        numeric_profiles |= yield from _with_histograms(cells, schema, numeric_profiles)
 
     profiles, actions, notices = [], [], []
     for j, column in enumerate(columns):
@@ -159,6 +162,7 @@ def _measure(names: list[str], own: list[_Own], counts: list[float]) -> Steps[li
                 centre=NOTHING if constant else np.array([mean]),
                 scale=NOTHING if constant else np.sqrt([variance]),
                 fallback=mean if constant else None,
+                constant=bool(constant),
                 decimals=decimals if decimals <= MAX_DECIMALS else None,
                 signed=bool(totals["has a negative value"][j]),
             )
@@ -166,21 +170,35 @@ def _measure(names: list[str], own: list[_Own], counts: list[float]) -> Steps[li
     return profiles
 
 
-def _decimals(values: Floats) -> int:
-    """The fewest decimals that hold every value; one more than MAX_DECIMALS if none do."""
-    start = _decimals(values[:64]) if len(values) > 64 else 0
-    for decimals in range(start, MAX_DECIMALS + 1):
-        values = values[np.round(values, decimals) != values]
-        if not len(values):
-            return decimals
-    return MAX_DECIMALS + 1
+def _with_histograms(cells: Cells, schema: Schema, profiles: dict[int, Profile]) -> Steps[dict[int, Profile]]:
+    """They say which values are possible, at a site that has few of its own or none."""
+    grids = {
+        j: round_edges(each.centre[0], each.scale[0], each.decimals, signed=each.signed)
+        for j, each in profiles.items()
+        if len(each.centre)
+    }
+    if not grids:
+        return {}
+    own = [count_in(cells.values[j], *grid) for j, grid in grids.items()]
+    labels = [
+        f"{schema.columns[j].name}={each}" for j, (edges, _) in grids.items() for each in bin_names(edges)
+    ]
+    totals = yield Summary("histograms", {"bins": Part(np.concatenate(own), labels)}, whole=True)
+    pieces = np.split(totals["bins"], np.cumsum([len(each) for each in own])[:-1])
+    return {
+        j: profiles[j].model_copy(update={"histogram": Histogram(edges=edges, counts=counts, unit=unit)})
+        for (j, (edges, unit)), counts in zip(grids.items(), pieces, strict=True)
+    }
 
 
 def _withheld(counts: Floats, own: _Own, min_count: int) -> Profile:
     """A numeric column whose sum is not shared. A site has only its own values to go by."""
     flagged = counts[0] >= 2 * min_count > 0 and counts[1:-1].min() < min_count
+    constant = bool(counts[0] and not counts[-1])
     fallback = FLAGS[counts[1:-1].argmin()] if flagged else own.typical
-    return Profile(observed=int(counts[0]), centre=NOTHING, scale=NOTHING, fallback=fallback)
+    return Profile(
+        observed=int(counts[0]), centre=NOTHING, scale=NOTHING, fallback=fallback, constant=constant
+    )
 
 
 def _categorical(counts: Floats, own: _Own, min_count: int) -> Profile:
@@ -190,7 +208,14 @@ def _categorical(counts: Floats, own: _Own, min_count: int) -> Profile:
         shares = counts[kept] / counts[kept].sum()
         return Profile(observed=observed, centre=shares, scale=np.sqrt(shares), levels=levels)
     fallback = float(kept[0]) if len(kept) else own.typical
-    return Profile(observed=observed, centre=NOTHING, scale=NOTHING, levels=levels, fallback=fallback)
+    return Profile(
+        observed=observed,
+        centre=NOTHING,
+        scale=NOTHING,
+        levels=levels,
+        fallback=fallback,
+        constant=np.count_nonzero(counts) == 1,
+    )
 
 
 def _explain(column: Column, counts: Floats, usable: int, held: bool, min_count: int) -> list[Action]:

@@ -6,14 +6,24 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from pydantic import Field, FiniteFloat
 
 from ..records import Array
 from ..schema import Cells, Column, Flags, Floats, Indices, Record, Schema
+from .histogram import Histogram
 
 SECTION_ENTRIES = 1 << 18
 
 Fills = list[Floats]
 """For each variable of a table, its (encoded columns, gaps) imputed values."""
+
+
+class Logarithm(Record):
+    """The model sees log(x + shift), which has this centre and scale."""
+
+    shift: float = Field(gt=0, allow_inf_nan=False)
+    centre: FiniteFloat
+    scale: float = Field(gt=0, allow_inf_nan=False)
 
 
 class Profile(Record):
@@ -30,6 +40,20 @@ class Profile(Record):
     """What fills the gaps of a column outside the model."""
     decimals: int | None = None
     signed: bool = True
+    constant: bool = False
+    """As far as is known, it only ever holds its fallback."""
+    histogram: Histogram | None = None
+    range: tuple[float, float] | None = None
+    """Like the next two, worked out at the site: see `possible`."""
+    values: tuple[float, ...] = ()
+    per_group: bool = False
+    log: Logarithm | None = None
+
+    def logged(self, numbers: Floats) -> Floats:
+        return np.log(np.maximum(numbers, 0) + self.log.shift) if self.log else numbers
+
+    def unlogged(self, numbers: Floats) -> Floats:
+        return np.exp(np.minimum(numbers, 60)) - self.log.shift if self.log else numbers
 
 
 @dataclass(frozen=True)
@@ -43,6 +67,8 @@ class Variable:
     numeric: bool
     held: bool
     gaps: Indices
+    blank: Flags | None = None
+    """Of the gaps, those that do not apply."""
 
 
 class Encoding(Record):
@@ -62,7 +88,9 @@ class Encoding(Record):
     @cached_property
     def labels(self) -> list[str]:
         return [
-            column.name if column.numeric else f"{column.name}={column.levels[level]}"
+            (f"log {column.name}" if profile.log else column.name)
+            if column.numeric
+            else f"{column.name}={column.levels[level]}"
             for _, column, profile, _ in self.modelled()
             for level in profile.levels or [0]
         ]
@@ -78,16 +106,30 @@ class Encoding(Record):
 
     @cached_property
     def centre(self) -> Floats:
-        return np.concatenate([profile.centre for profile in self.profiles])
+        return np.concatenate([[each.log.centre] if each.log else each.centre for each in self.profiles])
 
     @cached_property
     def scale(self) -> Floats:
-        return np.concatenate([profile.scale for profile in self.profiles])
+        return np.concatenate([[each.log.scale] if each.log else each.scale for each in self.profiles])
 
     @cached_property
     def numeric(self) -> Flags:
         widths = [len(profile.centre) for profile in self.profiles]
         return np.repeat([column.numeric for column in self.table.columns], widths)
+
+    @cached_property
+    def observed_shares(self) -> Floats:
+        shares = [each.observed / max(self.rows, 1) for each in self.profiles]
+        return np.repeat(np.minimum(shares, 1), [len(each.centre) for each in self.profiles])
+
+    @cached_property
+    def damping(self) -> Floats:
+        """For a fit that has stalled: from 0, to a half for a column with a fifth or more missing."""
+        return np.asarray(np.minimum((1 - self.observed_shares) / 0.2, 1) ** 2 / 2)
+
+    def with_profiles(self, profiles: Sequence[Profile]) -> "Encoding":
+        """Not a copy, which would keep the cached properties."""
+        return Encoding(table=self.table, profiles=tuple(profiles), rows=self.rows, groups=self.groups)
 
     def encode(self, cells: Cells) -> "Table":
         in_order = bool((np.diff(cells.groups) >= 0).all())
@@ -98,20 +140,22 @@ class Encoding(Record):
             values = cells.values[position] if order is None else cells.values[position][order]
             block = matrix[span]
             if column.numeric:
-                np.subtract(values, profile.centre, out=block[0])
+                np.subtract(profile.logged(values), self.centre[span], out=block[0])
                 gaps = np.flatnonzero(np.isnan(block[0]))
             else:
                 indicators = values == np.array(profile.levels)[:, None]
                 np.subtract(indicators, profile.centre[:, None], out=block)
                 gaps = np.flatnonzero(~indicators.any(axis=0))
-            block /= profile.scale[:, None]
+            block /= self.scale[span, None]
             block[:, gaps] = 0
-            variables.append(Variable(position, span, column.numeric, profile.held, gaps))
+            blank = (cells.blank or {}).get(position)
+            blank = None if blank is None else blank[gaps if order is None else order[gaps]]
+            variables.append(Variable(position, span, column.numeric, profile.held, gaps, blank))
         groups = cells.groups if order is None else cells.groups[order]
         return Table(self, matrix, variables, groups, cells.labels, order)
 
     def in_units(self, variable: Variable, fill: Floats) -> Floats:
-        """Numbers in their own units, or memberships."""
+        """Numbers in their own units or their logarithms, or memberships."""
         return fill * self.scale[variable.span, None] + self.centre[variable.span, None]
 
     def standardised(self, variable: Variable, memberships: Floats) -> Floats:
@@ -175,13 +219,23 @@ class Table:
         """A view of the groups from `first` up to `end`."""
         start, stop = self._edges[[first, end]]
         variables = [
-            replace(each, gaps=each.gaps[slice(*np.searchsorted(each.gaps, [start, stop]))] - start)
+            replace(
+                each, gaps=each.gaps[slice(*np.searchsorted(each.gaps, [start, stop]))] - start, blank=None
+            )
             for each in self.variables
         ]
         groups, places = self.groups[start:stop] - first, self.places(np.arange(start, stop))
         return Table(
             self.encoding, self.matrix[:, start:stop], variables, groups, self.labels[first:end], places
         )
+
+    def subset(self, rows: Indices) -> "Table":
+        """A copy of these rows, which must keep the order of their groups."""
+        present, groups = np.unique(self.groups[rows], return_inverse=True)
+        pairs = zip(self.variables, self.missing()[:, rows], strict=True)
+        variables = [replace(each, gaps=np.flatnonzero(gaps), blank=None) for each, gaps in pairs]
+        labels = tuple(self.labels[k] for k in present)
+        return Table(self.encoding, self.matrix[:, rows], variables, groups, labels, self.places(rows))
 
     def sections(self, alone: Sequence[int] = ()) -> list["Table"]:
         """Runs of whole groups, small enough to work on at once. The groups `alone` share none."""
@@ -198,7 +252,17 @@ class Table:
         for each in self.variables:
             for row in each.gaps if each.held else ():
                 self.matrix[each.span, row] = self._typical(each, self.groups[row])
-        variables = [replace(each, gaps=each.gaps[:0]) if each.held else each for each in self.variables]
+        variables = [
+            replace(each, gaps=each.gaps[:0], blank=None) if each.held else each for each in self.variables
+        ]
+        return replace(self, variables=variables)
+
+    def without_blanks(self) -> "Table":
+        """The same matrix, with the cells that do not apply counted as observed at the mean."""
+        variables = [
+            each if each.blank is None else replace(each, gaps=each.gaps[~each.blank], blank=None)
+            for each in self.variables
+        ]
         return replace(self, variables=variables)
 
     def _typical(self, variable: Variable, group: int) -> Floats:
@@ -211,4 +275,4 @@ class Table:
             return seen[[np.abs(seen).argmin()]]
         else:
             units = profile.centre if profile.decimals is None else profile.centre.round(profile.decimals)
-        return self.encoding.standardised(variable, units[:, None])[:, 0]
+        return self.encoding.standardised(variable, profile.logged(units)[:, None])[:, 0]

@@ -1,6 +1,7 @@
 """A numeric column's pooled distribution, in bins."""
 
 import math
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -27,7 +28,7 @@ class Histogram(Record):
     @property
     def tops(self) -> Floats:
         """The largest value that each bin can hold."""
-        return np.maximum(self.edges[1:] - self.unit, self.edges[:-1])
+        return np.where(np.diff(self.edges) < 1.5 * self.unit, self.edges[:-1], self.edges[1:] - self.unit)
 
     def quantiles(self, shares: Floats) -> Floats:
         """As if values were spread evenly over each bin."""
@@ -47,3 +48,39 @@ class Histogram(Record):
 def bins_of(values: Floats, edges: Floats) -> Indices:
     """-1 for a gap. Values beyond the edges count in the end bins."""
     return np.where(np.isnan(values), -1, np.searchsorted(edges[1:-1], values, side="right"))
+
+
+def count_in(values: Floats, edges: Floats, unit: float) -> Floats:
+    seen = np.sort(values[values == values])
+    return np.diff(np.searchsorted(seen, edges[1:-1] - unit / 2), prepend=0, append=len(seen)).astype(float)
+
+
+def bin_names(edges: Floats) -> list[str]:
+    return [f"{low:.6g} up to {high:.6g}" for low, high in pairwise(edges)]
+
+
+def round_edges(mean: float, spread: float, decimals: int | None, *, signed: bool) -> tuple[Floats, float]:
+    """Edges and their unit. Each round number has a bin to itself, so that floors, ceilings and codes show.
+
+    The outer bins are open, so that they do not say where an outlier lies.
+    """
+    step = min(
+        each
+        for each in 10.0 ** math.floor(math.log10(spread / 5)) * np.array([1, 2, 5, 10])
+        if each >= spread / 5
+    )
+    decimals = max(6 - math.floor(math.log10(step)), 0) if decimals is None else decimals
+    unit = max(10.0**-decimals, 4 * math.ulp(abs(mean) + 10 * spread))
+    step = max(step, unit)
+    reach = np.concatenate(
+        [np.arange(-3 * spread, 3 * spread, step), spread * np.array([-6, -4.5, -3.5, 3.5, 4.5, 6])]
+    )
+    marks = np.rint((mean + reach) / step) * step
+    # Skewed values crowd toward zero.
+    small = np.outer([1e-3, 1e-2, 0.1, 1], [1, 2, 3, 5]).ravel() * 10.0 ** math.floor(math.log10(step))
+    marks = np.concatenate([marks, *([[0], small] if marks.min() <= 0 <= marks.max() else [])])
+    marks = marks if signed else marks[marks >= 0]
+    low = marks.min() - spread if signed else max(marks.min() - spread, 0)
+    return np.unique(
+        np.round(np.concatenate([marks, marks + unit, [low, marks.max() + spread + unit]]), decimals)
+    ), unit

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..cells import fingerprints
 from ..cells.fingerprints import Prints
-from ..schema import Cells, Floats, Schema, fold
+from ..schema import Cells, Flags, Floats, Schema, fold
 
 
 def patient_keys(cells: Cells, schema: Schema) -> Prints:
@@ -15,6 +15,11 @@ def patient_keys(cells: Cells, schema: Schema) -> Prints:
     if cells.patients is not None:
         return cells.patients
     return fingerprints.told_apart(fingerprints.of_rows(cells, schema))
+
+
+def is_by_patient(schema: Schema) -> bool:
+    """Whether each group is one patient."""
+    return bool(schema.patient and fold(schema.patient) == fold(schema.group or ""))
 
 
 def basis_of(schema: Schema) -> str:
@@ -31,20 +36,24 @@ class Account:
     """Sorted."""
     spent: Floats = field(default_factory=lambda: np.empty(0))
     """In ρ."""
-    untraced: float = 0
-    """The most that was spent by a patient whom this run's table may hold under another key."""
+    succeeded: Flags = field(default_factory=lambda: np.empty(0, dtype=bool))
+    """Keys that have left the table, and whose debt new keys have taken on."""
+    untraced: bool = False
+    """Whether some of this run's keys had to take on such a debt."""
 
     def opened_for(self, keys: Prints, basis: str) -> Self:
-        """With an entry for each patient in `keys`. A new key that may be an old patient counts as one."""
-        lost = self.spent[:0]
+        """With an entry for each patient in `keys`. A key that may be an earlier one takes its debt."""
+        merged = np.union1d(self.keys, keys)
+        known, present = np.isin(merged, self.keys), np.isin(merged, keys)
+        spent, succeeded = np.zeros(len(merged)), np.zeros(len(merged), dtype=bool)
+        spent[known], succeeded[known] = self.spent, self.succeeded
         if basis != self.basis:
-            lost = self.spent
-        elif basis.startswith("rows"):
-            lost = self.spent[~np.isin(self.keys, keys)]
-        untraced = float(lost.max(initial=0))
-        new = np.setdiff1d(keys, self.keys)
-        # Lost keys go once as many new ones have taken on their debt.
-        kept = np.isin(self.keys, keys) if 0 < len(lost) <= len(new) else np.ones(len(self.keys), dtype=bool)
-        merged = np.concatenate([self.keys[kept], new])
-        spent, order = np.concatenate([self.spent[kept], np.full(len(new), untraced)]), np.argsort(merged)
-        return type(self)(basis, merged[order], spent[order], untraced if len(new) else 0)
+            lost, heirs, settled = known, present, True
+        else:
+            lost, heirs = ~present & ~succeeded & basis.startswith("rows"), ~known
+            settled = bool(heirs.sum() >= lost.sum())
+        debt = spent[lost].max(initial=0)
+        spent[heirs] = np.maximum(spent[heirs], debt)
+        return type(self)(
+            basis, merged, spent, (succeeded | lost & settled) & ~present, bool(debt and heirs.any())
+        )

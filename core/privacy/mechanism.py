@@ -77,7 +77,7 @@ class Mechanism:
         A weight of w scales the patient's sensitivity by w, and so the cost by w².
         """
         left = np.clip((self.rho - self.account.spent) / (share * self.rho), 0, 1)
-        self._weights = np.sqrt(left * (left > SPENT)) * (self._rows > 0)
+        self._weights = (np.sqrt(left) - (SLACK - 1) * (left < 1)) * (left > SPENT) * (self._rows > 0)
 
     def noise(self, share: float, *, kept: bool = False) -> float:
         """The standard deviation of the noise in a total, for a sensitivity of 1."""
@@ -107,7 +107,8 @@ class Mechanism:
         sensitivity = STEPS * SLACK + math.sqrt(len(steps))
         scale = sensitivity * (1 + 1e-9) / math.sqrt(2 * query.share * self.rho)
         expense = Expense(round=self.rounds + 1, statistic=name, share=query.share, sent=sent)
-        self._charge(budget.cost(sensitivity, scale), expense)
+        reach = np.where(self._weights > 0, 1 - (1 - self._weights) * STEPS * SLACK / sensitivity, 0)
+        self._charge(budget.cost(sensitivity, scale) * reach**2, expense)
         own_scale = scale / math.sqrt(self.honest if sent else 1)
         noised = self._keeper.once(
             f"noise-{len(self.expenses)}",
@@ -115,8 +116,8 @@ class Mechanism:
         )
         return replace(part, values=part.unflatten(np.frombuffer(noised, "<f8") * steps)), steps
 
-    def _charge(self, rho: float, expense: Expense) -> None:
-        spent = self.account.spent + rho * self._weights**2
+    def _charge(self, costs: Floats, expense: Expense) -> None:
+        spent = self.account.spent + costs
         if (spent[self._weights > 0] > self.rho).any():
             raise RuntimeError("A query would take a patient past the study's budget.")
         self.account = replace(self.account, spent=spent)

@@ -26,7 +26,9 @@ _MARKUP = re.compile(r'\s*(<(!doctype|\?xml|html|table)\b|(\[\s*)?\{\s*")', re.I
 _QUOTED = r' *"(?:[^"]|"")*+"'
 
 
-def read_delimited(content: bytes, name: str, encoding: str | None, decimal: str | None) -> Table:
+def read_delimited(
+    content: bytes, name: str, encoding: str | None, decimal: str | None, header_row: int | None
+) -> Table:
     decoded = decode(content, name, encoding)
     if _MARKUP.match(decoded.text):
         raise InputError(f"{name} is HTML, XML or JSON. Save it as CSV, Excel or Parquet.")
@@ -36,7 +38,7 @@ def read_delimited(content: bytes, name: str, encoding: str | None, decimal: str
     records, grid, line_numbers = _split(lines, separator, name)
     if declared:
         grid[0] = []
-    layout = lay_out(grid, name, line_numbers)
+    layout = lay_out(grid, name, line_numbers, header_row)
     frame, marks = read_numerals(layout, decimal, usual="," if separator == ";" else ".")
     source = _Source(name, decoded, separator, records, layout.rows, layout.places, marks)
     return Table(name, name, frame, layout.locate, source.rewrite)

@@ -11,7 +11,7 @@ import pandas as pd
 from ...core.cells.detection import check_width
 from ...core.cells.kinds import ID, Sample, kind_of
 from ...core.cells.parsing import Locate
-from ...core.cells.spelling import MISSING, canonical, spell, to_number
+from ...core.cells.spelling import MISSING, canonical, limit_of, spell, to_number
 from ...core.errors import InputError
 from ...core.schema import Indices
 from .plain import Texts
@@ -33,11 +33,27 @@ class Layout:
     locate: Locate
 
 
-def lay_out(grid: Sequence[Row], name: str, line_numbers: Sequence[int]) -> Layout:
+def lay_out(
+    grid: Sequence[Row], name: str, line_numbers: Sequence[int], header_row: int | None = None
+) -> Layout:
     used = [at for at, row in enumerate(grid) if any(map(str.strip, row))]
     if not used:
         raise InputError(f"{name} is empty. Give a table with a header and at least one row.")
-    header, *rows = used[_header([grid[at] for at in used[:200]]) :]
+    above = 0
+    if header_row is None:
+        header, *rows = used[_header([grid[at] for at in used[:200]]) :]
+    elif found := [k for k, at in enumerate(used) if line_numbers[at] == header_row]:
+        header, *rows = used[found[0] :]
+    else:
+        raise InputError(f"{name} has nothing in row {header_row}. Give --header-row the row of the names.")
+    while _holds_labels([grid[at] for at in rows[:50]], least=1 if header_row else 2):
+        if header_row is None:
+            raise InputError(
+                f"{name}, row {line_numbers[rows[0]]} holds labels or units, like a second header row. Give "
+                f"--header-row {line_numbers[header]} to take the names from row {line_numbers[header]}, and "
+                "keep this one as it is."
+            )
+        above = rows.pop(0)
     labels = [spell(cell) for cell in grid[header]]
     check_width(len(labels), name)
     _check_header(labels, f"{name}, row {line_numbers[header]}")
@@ -53,7 +69,7 @@ def lay_out(grid: Sequence[Row], name: str, line_numbers: Sequence[int]) -> Layo
                 "every column."
             )
 
-    rows = sorted(rows + _empty_records(grid, header, rows, labels))
+    rows = sorted(rows + _empty_records(grid, max(header, above), rows, labels))
     cells = _rectangle([grid[at] for at in rows], len(labels))
     places = [place for place, label in enumerate(labels) if label or any(map(str.strip, cells[:, place]))]
     return Layout(
@@ -86,6 +102,21 @@ def _header(rows: list[Row]) -> int:
     recurs = any(a == b != "" for row in rows[first + 1 :] for a, b in zip(rows[first], row, strict=False))
     is_data = recurs or any(np.isfinite(to_number(cell)) for cell in rows[first])
     return first - 1 if first and is_data and shapes[first - 1][0] >= max(2, shapes[first][0] / 2) else first
+
+
+def _holds_labels(rows: list[Row], least: int) -> bool:
+    """Whether the first row has no number, and words above at least `least` columns of numbers."""
+    if len(rows) < 2:
+        return False
+    words = 0
+    for place, cell in enumerate(map(spell, rows[0])):
+        below = [spell(row[place]).casefold() for row in rows[1:] if place < len(row)]
+        below = [each for each in below if each not in MISSING]
+        if cell.casefold() not in MISSING and not _is_word(cell):
+            return False
+        numeric = below and sum(map(_is_word, below)) <= len(below) / 10 and cell.casefold() not in below
+        words += bool(numeric and _is_word(cell.casefold()) and not limit_of(cell))
+    return words >= least
 
 
 def _check_header(labels: list[str], where: str) -> None:

@@ -40,7 +40,8 @@ class _Survey:
         texts = pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
         gaps = _flags(pc.is_in(pc.utf8_lower(texts), pa.array(MISSING, pa.large_string())))
         fits = {mark: _flags(pc.match_substring_regex(texts, _numeral(mark))) for mark in _OTHER}
-        numeric = 2 * (fits["."] | fits[","]).sum() >= (~gaps).sum()
+        limits = _flags(pc.match_substring_regex(texts, r"^[<>≤≥]"))
+        numeric = 2 * (fits["."] | fits[","] | limits).sum() >= (~gaps).sum()
         fits = {".": fits["."] & numeric, ",": fits[","] & numeric & ~native}
         proven = {mark for mark, other in _OTHER.items() if (fits[mark] & ~fits[other] & ~native).any()}
         return cls(texts, gaps, fits, proven)

@@ -13,8 +13,8 @@ from ...core.cells.spelling import spell, to_number
 
 Texts = NDArray[np.object_]
 
-# Signs alone, as in the levels "+" and "+/-", have nothing to run.
-_FORMULA = re.compile(r"\s*[=@]|\s*[+-].*\w", re.DOTALL)
+# Signs and letters alone, as in the levels "+/-" and "-ve", have nothing to run.
+_FORMULA = re.compile(r"\s*[=@]|\s*[+-](?![-+/ ]*[^\W\d_]*( [^\W\d_]+)* *\Z).*\w", re.DOTALL)
 _SPECIAL = re.compile(r'[,"\r\n]')
 
 

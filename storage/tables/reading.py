@@ -19,6 +19,7 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    header_row: int | None = None,
 ) -> Table:
     """The options settle what a file leaves open. A format that has no use for one ignores it."""
     if decimal not in (None, ".", ","):
@@ -28,15 +29,20 @@ def read_table(
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    table = _read_binary(path, content, encoding, decimal, sheet)
-    table = table or read_delimited(content, str(path), encoding, decimal)
+    table = _read_binary(path, content, encoding, decimal, sheet, header_row)
+    table = table or read_delimited(content, str(path), encoding, decimal, header_row)
     check_shape(table.frame, table.locate)
     # Messages keep the whole path, as two sites' files may share a name.
     return replace(table, name=path.name, output_name=Path(table.output_name).name)
 
 
 def _read_binary(
-    path: Path, content: bytes, encoding: str | None, decimal: str | None, sheet: str | int | None
+    path: Path,
+    content: bytes,
+    encoding: str | None,
+    decimal: str | None,
+    sheet: str | int | None,
+    header_row: int | None,
 ) -> Table | None:
     """Content counts for more than the name: many an ".xls" export is text."""
     try:
@@ -48,7 +54,7 @@ def _read_binary(
             from .workbook import read_old_workbook, read_workbook
 
             read = read_old_workbook if content.startswith(_OLD_EXCEL) else read_workbook
-            return read(content, str(path), decimal, sheet)
+            return read(content, str(path), decimal, sheet, header_row)
         return read_statistical(path, encoding) if path.suffix.lower() in READERS else None
     except (InputError, MemoryError):
         raise

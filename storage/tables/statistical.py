@@ -1,5 +1,6 @@
 """SPSS, Stata and SAS files, through pyreadstat."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,6 +12,7 @@ import pandas as pd
 from ...core.cells.frames import Fill, filled_column
 from ...core.cells.parsing import locate_in
 from ...core.errors import InputError
+from ...core.schema import Flags
 from .table import Table, as_csv
 
 READERS = {
@@ -21,6 +23,10 @@ READERS = {
     ".sas7bdat": "read_sas7bdat",
     ".xpt": "read_xport",
 }
+_NOT_APPLICABLE = re.compile(
+    r"(not|non|n|in)[ ./_-]?applic|(does ?n[o']t|not) apply|^\W*(n[/.]a|inap|iap|nap|n\.?v\.?t)\W*$|skip|"
+    r"nicht zutreffend|trifft nicht zu|entfällt|sans objet|no (aplica|procede)|niet van toepassing"
+)
 
 
 def read_statistical(path: Path, encoding: str | None) -> Table:
@@ -38,7 +44,17 @@ def read_statistical(path: Path, encoding: str | None) -> Table:
         return as_csv(name, path.stem, frame)
     # Read again for writing back: dates as stored, and declared missing codes as codes.
     stored, meta = read(name, user_missing=True, disable_datetime_conversion=True, **options)
-    return Table(name, name, frame, locate_in(name), _Source(suffix, frame, stored, meta).rewrite)
+    marked = {str(label): _not_applicable(series, frame[label], meta) for label, series in stored.items()}
+    marked = {label: flags for label, flags in marked.items() if flags.any()}
+    frame = frame.assign(**{label: frame[label].mask(flags) for label, flags in marked.items()})
+    return Table(name, name, frame, locate_in(name), _Source(suffix, frame, stored, meta).rewrite, marked)
+
+
+def _not_applicable(stored: pd.Series, shown: pd.Series, meta: Any) -> Flags:
+    """Codes with such a label, if they are declared missing or stand among measurements."""
+    labels = meta.variable_value_labels.get(stored.name, {})
+    codes = [code for code, label in labels.items() if _NOT_APPLICABLE.search(str(label).casefold())]
+    return np.asarray(stored.isin(codes) & (shown.isna() | (shown.dtype != "category")))
 
 
 def _as_shown(series: pd.Series, meta: Any) -> pd.Series:

@@ -1,16 +1,19 @@
 """A table as it was read, and the tables that are written from it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from ...core.cells.columns import read_labels
+from ...core.cells.columns import read_column, read_labels
 from ...core.cells.frames import Fill, complete, fills, named
-from ...core.cells.parsing import Locate, column_places, locate_in, read_column
+from ...core.cells.harmonising import Harmonising, to_own, to_study
+from ...core.cells.parsing import Locate, column_places, locate_in
+from ...core.cells.patients import read_cells
 from ...core.cells.spelling import missing_keys, name_key
-from ...core.schema import Floats, Indices, Schema
+from ...core.schema import Cells, Flags, Floats, Indices, Schema
+from ...core.study import Plan
 from .plain import Texts, csv_bytes, fields, header_line, lines
 
 NA = "NA"
@@ -24,12 +27,30 @@ class Table:
     locate: Locate
     rewrite: Callable[[list[Fill]], bytes] | None = None
     """The input with these cells changed. None if its format cannot be written."""
+    marked: Mapping[str, Flags] = field(default_factory=dict)
+    """By column: the gaps that the file marks as not applicable."""
+    own_columns: Harmonising = field(default_factory=dict)
+    own_frame: pd.DataFrame | None = None
+    """As read, if `frame` has been put into the study's names, codes and units."""
+
+    def harmonised(self, columns: Harmonising, schema: Schema | None) -> "Table":
+        names = {name_key(own.name or name): name for name, own in columns.items()}
+        return replace(
+            self,
+            frame=to_study(self.frame, columns, schema, self.locate),
+            marked={names.get(name_key(name), name): flags for name, flags in self.marked.items()},
+            own_columns=columns,
+            own_frame=self.frame,
+        )
+
+    def cells(self, plan: Plan) -> Cells:
+        return read_cells(self.frame, plan, self.locate, self.marked)
 
     def completed(self, schema: Schema, values: list[Floats]) -> bytes:
         """The table as it came, with its gaps filled."""
-        if self.rewrite is None:
-            return csv_bytes(complete(self.frame, schema, values))
-        return self.rewrite(list(fills(self.frame, schema, values)))
+        frame = self._as_read
+        own = to_own(frame, self.own_columns, schema, values)
+        return self.rewrite(list(fills(frame, *own))) if self.rewrite else csv_bytes(complete(frame, *own))
 
     def marks(self, schema: Schema, values: list[Floats]) -> bytes:
         """A CSV with 1 for each imputed cell, and 0 for every other."""
@@ -37,7 +58,7 @@ class Table:
         characters = np.tile(np.frombuffer(b"0," * (width - 1) + b"0\n", dtype=np.uint8), (rows, 1))
         for fill in fills(self.frame, schema, values):
             characters[fill.rows, 2 * fill.place] = ord("1")
-        return header_line(self.frame.columns) + characters.tobytes()
+        return header_line(self._as_read.columns) + characters.tobytes()
 
     def draws(self, schema: Schema, draws: list[list[Floats]]) -> bytes:
         """The original and each completed table, one below the other, as R's `mice::as.mids` takes them."""
@@ -53,6 +74,10 @@ class Table:
             blocks.append(lines([[str(number)] * count, ids, *texts.values()]))
         return b"".join(blocks)
 
+    @property
+    def _as_read(self) -> pd.DataFrame:
+        return self.frame if self.own_frame is None else self.own_frame
+
     def _canonical(self, schema: Schema) -> tuple[dict[str, Texts], list[Indices]]:
         """Every column's fields in the study's spelling, and the gaps of each modelled one."""
         places, count = column_places(self.frame), len(self.frame)
@@ -62,21 +87,19 @@ class Table:
             key = name_key(column.name)
             series = self.frame.iloc[:, places[key]] if key in places else pd.Series(np.full(count, np.nan))
             observed, unseen = read_column(series, column, schema)
-            texts = fields(named(column, observed), NA)
-            texts[unseen] = fields(series.iloc[unseen])
-            ours[key] = column.name, texts
+            cells = fields(named(column, observed), NA)
+            cells[unseen] = fields(series.iloc[unseen])
+            ours[key] = column.name, cells
             gaps.append(np.setdiff1d(np.flatnonzero(np.isnan(observed)), unseen, assume_unique=True))
         if schema.group is not None and (key := name_key(schema.group)) in places:
             codes, labels = read_labels(self.frame.iloc[:, places[key]], missing_keys(schema.missing))
             ours[key] = schema.group, fields(list(labels.values()), NA)[codes]
-        own = [
-            ours.pop(key)
-            if key in ours
-            else (str(self.frame.columns[place]), fields(self.frame.iloc[:, place], NA))
-            for key, place in places.items()
-            if key not in (".imp", ".id")
-        ]
-        return dict([*own, *ours.values()]), gaps
+        texts: dict[str, Texts] = {}
+        for label, series in self.frame.items():
+            if (key := name_key(label)) not in (".imp", ".id"):
+                name, cells = ours.pop(key) if key in ours else (str(label), fields(series, NA))
+                texts[f"{name}.{len(texts)}" if name in texts else name] = cells
+        return texts | dict(ours.values()), gaps
 
 
 def as_csv(name: str, stem: str, frame: pd.DataFrame) -> Table:

@@ -25,7 +25,9 @@ from .table import Table
 Grid = list[list[Any]]
 
 
-def read_workbook(content: bytes, name: str, decimal: str | None, sheet: str | int | None) -> Table:
+def read_workbook(
+    content: bytes, name: str, decimal: str | None, sheet: str | int | None, header_row: int | None
+) -> Table:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # About parts that openpyxl would drop, and we keep.
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -42,12 +44,14 @@ def read_workbook(content: bytes, name: str, decimal: str | None, sheet: str | i
                 cells[column - 1] = spanned[0][column - 1]
 
     where = name if len(book.sheetnames) == 1 else f"{name}, sheet {chosen.title!r}"
-    layout = lay_out([_texts(row) for row in grid], where, range(1, len(grid) + 1))
+    layout = lay_out([_texts(row) for row in grid], where, range(1, len(grid) + 1), header_row)
     frame = read_numerals(layout, decimal, usual=".", native=_native(grid, layout))[0]
     return Table(name, name, frame, layout.locate, _Source(content, part, grid, layout).rewrite)
 
 
-def read_old_workbook(content: bytes, name: str, decimal: str | None, sheet: str | int | None) -> Table:
+def read_old_workbook(
+    content: bytes, name: str, decimal: str | None, sheet: str | int | None, header_row: int | None
+) -> Table:
     """The .xls format has no maintained writer, so its values move to an .xlsx workbook."""
     old = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
     readers = {
@@ -67,7 +71,7 @@ def read_old_workbook(content: bytes, name: str, decimal: str | None, sheet: str
                     if copy.data_type == "f":
                         copy.data_type = "s"  # It was text, though it starts with "=".
     book.save(converted := io.BytesIO())
-    table = read_workbook(converted.getvalue(), name, decimal, sheet)
+    table = read_workbook(converted.getvalue(), name, decimal, sheet, header_row)
     return replace(table, output_name=f"{PurePath(name).stem}.xlsx")
 
 

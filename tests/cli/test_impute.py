@@ -299,11 +299,15 @@ def test_apply_refuses_what_is_not_a_model(content, cause, files, tmp_path):
     assert cause in cli("apply", tmp_path / "model.json", files[0], "--out", tmp_path / "out", status=2)
 
 
-def test_the_demo_beats_the_mean_and_on_numbers_working_alone(tmp_path):
-    last = cli("demo", "--out", tmp_path, "--no-prefect").split("\nall ")[1].splitlines()[0]
-    federation, alone, mean = np.array(re.findall(r"\d\.\d+", last), float).reshape(3, 2)
-    assert federation[0] < alone[0] < mean[0]
-    assert federation[1] < 0.7 * mean[1]
+def test_the_demo_sets_noisy_totals_beside_the_papers_svd_working_alone_and_the_mean(tmp_path):
+    output = cli("demo", "--out", tmp_path, "--no-prefect")
+    absent, scattered = (
+        np.array(re.findall(r"\d\.\d+", line), float).reshape(-1, 2)
+        for line in re.findall("\nall .*", output)
+    )
+    federation, svd, alone, mean = scattered
+    assert (federation < alone + 0.008).all() and (federation < svd + 0.005).all() and (alone < mean).all()
+    assert absent[0, 0] < 0.85 * absent[-1, 0]
     assert check_completed(list(tmp_path.glob("input/*.csv")), tmp_path) == pytest.approx(
         0.11 * 7495 * 8, rel=0.05
     )

@@ -41,7 +41,9 @@ class Onlooker:
             run = federate(frame, min_count, **settings)
         self.encoding = run.learned.model.encoding
         self.totals = [
-            totals for summary, totals in run.rounds if summary.kind not in ("counts", "means", "spreads")
+            totals
+            for summary, totals in run.rounds
+            if summary.kind not in ("counts", "means", "spreads", "histograms")
         ]
         self.probes = [{"between": b, "within": w} for b, w in zip(probes[::2], probes[1::2], strict=True)]
         self.secrets = [self.encoding.labels.index(name) for name in SECRETS]

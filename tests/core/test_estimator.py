@@ -133,7 +133,7 @@ def test_numpy_integers_are_settings_too():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "forest"}, "method"),
+        ({"method": "jungle"}, "method"),
         ({"n_within": -1}, "within"),
         ({"tol": 0}, "tol"),
         ({"group": "sight"}, "no.* column 'sight'|No table has a column 'sight'"),

@@ -77,7 +77,6 @@ def test_an_identity_is_private_and_never_replaced(consortium):
         ('name = "lyon"', 'name = "../lyon"', "letters"),
         ('"female", "male"', '"female", " Female"', "twice"),
         ('"female", "male"', '"female", "other"', "lyon.csv, row"),
-        ("draws = 0", "draws = 400", "max_rounds"),
         ('exchange = "/', 'exchange = "', "relative"),
     ],
 )
@@ -371,3 +370,27 @@ def test_no_site_can_be_shown_a_close_unless_all_are_done(consortium, monkeypatc
     errors = consortium.run()
     assert all("not signed by paris" in str(errors[name]) for name in SITES)
     assert not list(consortium.folder.glob("*/out/*.csv"))
+
+
+def test_a_site_maps_its_own_names_codes_and_units_and_gets_them_back(consortium):
+    assert consortium.run() == {}
+    expected, home = pd.read_csv(io.BytesIO(consortium.outputs()["lyon"])), consortium.homes["lyon"]
+
+    def own(table):
+        return table.assign(sex=table.sex.map({"female": 2, "male": 1}), x1=(100 * table.x1).round()).rename(
+            columns={"x1": "taille"}
+        )
+
+    save({"lyon": own(consortium.tables["lyon"])}, consortium.folder / "data")
+    assert "map it" in cli("study", "check", consortium.study, "--home", home, status=2)
+    with (home / "site.toml").open("a") as file:
+        file.write(
+            '[columns]\nx1 = { name = "taille", factor = 0.01 }\nsex.codes = { 1 = "male", 2 = "female" }\n'
+        )
+    assert consortium.run() == {}
+    pd.testing.assert_frame_equal(pd.read_csv(home / "out/lyon.csv"), own(expected), check_dtype=False)
+
+
+def test_study_check_gives_the_findings_that_need_no_totals(consortium):
+    save({"lyon": consortium.tables["lyon"].fillna({"x2": 999})}, consortium.folder / "data")
+    assert "--missing=999" in cli("study", "check", consortium.study, "--home", consortium.homes["lyon"])

@@ -1,17 +1,19 @@
 """Noisy totals, as users meet them: on one machine, and in a federation over many runs."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
-from consortium import NUMBERS, SITES, Before, Consortium, cli, hospitals, save
+from consortium import NUMBERS, SITES, Before, Consortium, cli, hospitals, save, stop
 
 from cipherfill import InputError, impute_federated
 from cipherfill.core.privacy.budget import rho_of
 from cipherfill.core.simulation import multilevel_normal
 from cipherfill.core.summary import Summary, scalar
-from cipherfill.crypto.errors import Refusal
+from cipherfill.crypto.errors import BadMessage, Refusal
+from cipherfill.crypto.messages import Message
 from cipherfill.storage.home import Home
 from cipherfill.storage.privacy import read_account, read_shared_model
 from cipherfill.tasks.work import AtSite
@@ -44,7 +46,7 @@ def test_a_site_learns_a_column_that_it_lacks_in_few_rounds(options, tmp_path):
     assert 2.9 < facts["privacy"]["epsilon_spent"] <= 3
     assert sum(facts["privacy"]["spent_on"].values()) == pytest.approx(1, abs=0.06)
     assert facts["rounds"] <= 12
-    assert "no patient has spent more than ε = 3" in output
+    assert "no patient has spent more than ε = 2.9" in output
     assert pd.read_csv(out / "absent-columns/lyon.csv").x1.corr(truth) > 0.4
     assert pd.read_csv(out / "lyon.csv").notna().all(axis=None)
     federation, _, mean = facts["evaluation"]["paris"]
@@ -187,3 +189,28 @@ def test_an_aborted_run_counts_and_the_next_uses_what_is_left(tmp_path):
     assert consortium.run() == {}
     assert 0.9 < read_account(consortium.homes["lyon"]).spent.max() / RHO <= 1
     assert set(NUMBERS) < set(read_shared_model(consortium.homes["lyon"]).labels)
+
+
+@pytest.mark.parametrize("change", ["a new patient", "another total"])
+def test_a_resumed_site_sums_the_rows_and_the_history_that_it_began_with(change, tmp_path):
+    consortium = Consortium(tmp_path, hospitals(rows=400), edits=GAUSSIAN, noisy=True)
+    lyon = consortium.tables["lyon"]
+    save({"lyon": lyon[1:]}, tmp_path / "data")
+    with ThreadPoolExecutor() as pool:
+        others = pool.submit(consortium.run, ["coordinator", "lille", "paris"])
+        with pytest.raises(KeyboardInterrupt):
+            consortium.act("lyon", Before(6, stop))
+        if change == "a new patient":
+            save({"lyon": lyon}, tmp_path / "data")
+            assert len(consortium.act("lyon")[0].cells) == len(lyon)
+            assert others.result() == {}
+            assert len(read_account(consortium.homes["lyon"]).keys) == len(lyon) - 1
+        else:
+            (path,) = consortium.exchange.glob("*/00003.coordinator.msg")
+            total, key = Message.read("", path.read_bytes()), Home(consortium.homes["coordinator"]).identity()
+            fields = total.header.model_dump(
+                include={"run", "step", "sender", "kind", "summary", "previous", "inputs"}
+            )
+            path.write_bytes(bytes(Message.write(key, payload=total.payload, **fields)))
+            with pytest.raises(BadMessage, match="read before"):
+                consortium.act("lyon")

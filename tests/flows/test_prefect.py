@@ -36,7 +36,7 @@ def test_an_embedded_run_is_recorded_whole_and_shows_in_the_ui(tmp_path):
     assert ask(home, "select state_type, count(*) from task_run group by 1") == [("COMPLETED", 4 * steps)]
     assert ask(home, "select state_type from flow_run") == [("COMPLETED",)]
     names = {name for (name,) in ask(home, "select name from task_run")}
-    assert {"lyon: round 1 (counts)", "coordinator: add up round 5 (svd iteration)"} < names
+    assert {"lyon: round 1 (counts)", "coordinator: add up round 6 (svd iteration)"} < names
     assert len(names) == 4 * steps
 
     ((run,),) = ask(home, "select id from flow_run")

@@ -294,7 +294,7 @@ def test_table_without_a_model(show):
 
 
 def test_column_outside_the_model_is_flagged(show):
-    page = show(site_page(alone(patients(80).assign(dose=[1.0, np.nan] * 40))))
+    page = show(site_page(alone(patients(80).assign(dose=[2.0, np.nan] * 40))))
     assert "Filled without the model: dose." in text(page, "#summary")
 
 

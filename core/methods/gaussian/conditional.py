@@ -29,9 +29,18 @@ class Batch:
     groups: Indices
     counts: Indices
 
+    cells: Indices
+    """(rows, m): where each gap lies in the flattened table."""
+
     def block(self, width: int) -> Indices:
         """(patterns, m, m): where each pattern's block lies in a flattened P × P matrix."""
-        return self.columns[:, :, None] * width + self.columns[:, None, :]
+        return (self.columns * width)[:, :, None] + self.columns[:, None, :]
+
+    def by_row(self, by_pattern: Floats) -> Floats:
+        return by_pattern if len(by_pattern) == len(self.rows) else by_pattern[self.pattern_of_row]
+
+    def weighted(self, by_pattern: Floats) -> Floats:
+        return by_pattern if len(by_pattern) == len(self.rows) else by_pattern * self.counts[:, None, None]
 
 
 def encoded_gaps(table: Table) -> Flags:
@@ -45,7 +54,7 @@ class Patterns:
         return cls(encoded_gaps(table), table.groups)
 
     def __init__(self, gaps: Flags, groups: Indices) -> None:
-        self.gaps, self.batches = gaps, []
+        self.gaps, self.seen, self.batches = gaps, ~gaps, []
         sizes = gaps.sum(axis=0)
         order = np.lexsort([*np.packbits(gaps, axis=0), groups, sizes])
         for alike in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
@@ -57,7 +66,10 @@ class Patterns:
         columns = np.nonzero(self.gaps[:, rows].T)[1].reshape(len(rows), -1)
         new = np.concatenate([[True], np.diff(columns, axis=0).any(axis=1) | (np.diff(groups) != 0)])
         pattern_of_row = np.cumsum(new) - 1
-        return Batch(rows, pattern_of_row, columns[new], groups[new], np.bincount(pattern_of_row))
+        if new.mean() > 0.8:  # Sharing so few would cost more than it saves.
+            new[:], pattern_of_row = True, np.arange(len(rows))
+        cells = columns * self.gaps.shape[1] + rows[:, None]
+        return Batch(rows, pattern_of_row, columns[new], groups[new], np.bincount(pattern_of_row), cells)
 
 
 class Conditional:
@@ -67,6 +79,7 @@ class Conditional:
         self._patterns = patterns
         self.precision: Floats = np.asarray(np.linalg.inv(covariance))
         self._cache: list[Floats] = []
+        self._blocks: dict[int, Indices] = {}
         self._room = CACHED_ENTRIES * patterns.gaps.size + BATCH_ENTRIES
 
     def covariances(self) -> Iterator[tuple[Batch, Floats]]:
@@ -74,23 +87,29 @@ class Conditional:
             if i < len(self._cache):
                 yield batch, self._cache[i]
                 continue
-            inverse = np.asarray(np.linalg.inv(self.precision.take(batch.block(len(self.precision)))))
+            inverse = np.asarray(np.linalg.inv(self.precision.take(self._block(batch))))
             self._room -= inverse.size
             if self._room >= 0:
                 self._cache.append(inverse)
             yield batch, inverse
 
+    def _block(self, batch: Batch) -> Indices:
+        if (block := self._blocks.get(id(batch))) is None:
+            block = batch.block(len(self.precision))
+            if self._room >= 0:
+                self._blocks[id(batch)] = block
+        return block
+
     def complete(self, centred: Floats, random: np.random.Generator | None = None) -> Floats:
         """Rows, as columns, with each gap at its conditional mean, or drawn if `random` is given."""
-        completed = np.where(self._patterns.gaps, 0, centred)
+        completed = np.ascontiguousarray(centred * self._patterns.seen)
         pull = self.precision @ completed
         for batch, covariance in self.covariances():
-            cells = batch.columns[batch.pattern_of_row] * completed.shape[1] + batch.rows[:, None]
-            values = -np.einsum("rij,rj->ri", covariance[batch.pattern_of_row], pull.take(cells))
+            values = -np.einsum("rij,rj->ri", batch.by_row(covariance), pull.take(batch.cells))
             if random is not None:
-                root = np.linalg.cholesky(covariance)[batch.pattern_of_row]
+                root = batch.by_row(np.asarray(np.linalg.cholesky(covariance)))
                 values += np.einsum("rij,rj->ri", root, random.standard_normal(values.shape))
-            completed.put(cells, values)
+            completed.put(batch.cells, values)
         return completed
 
     def covariance_by_group(self, groups: int) -> Floats:
@@ -98,8 +117,11 @@ class Conditional:
         width = len(self.precision)
         total = np.zeros(groups * width**2)
         for batch, covariance in self.covariances():
-            cells = batch.block(width) + batch.groups[:, None, None] * width**2
-            np.add.at(total, cells.ravel(), (covariance * batch.counts[:, None, None]).ravel())
+            np.add.at(
+                total,
+                _in_groups(batch, self._block(batch), width).ravel(),
+                batch.weighted(covariance).ravel(),
+            )
         return total.reshape(groups, width, width)
 
     def sandwiches(self, by_group: Floats) -> Floats:
@@ -107,8 +129,14 @@ class Conditional:
         width = len(self.precision)
         total = np.zeros(width**2)
         for batch, covariance in self.covariances():
-            cells = batch.block(width)
-            filling = by_group.take(cells + batch.groups[:, None, None] * width**2)
-            products = covariance @ filling @ covariance * batch.counts[:, None, None]
+            cells = self._block(batch)
+            products = batch.weighted(
+                covariance @ by_group.take(_in_groups(batch, cells, width)) @ covariance
+            )
             np.add.at(total, cells.ravel(), products.ravel())
         return total.reshape(width, width)
+
+
+def _in_groups(batch: Batch, block: Indices, width: int) -> Indices:
+    """From places in one P × P matrix to places in a stack of them, one for each group."""
+    return block + (batch.groups * width**2)[:, None, None] if batch.groups.any() else block

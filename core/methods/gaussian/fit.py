@@ -5,10 +5,11 @@ from typing import Literal
 
 import numpy as np
 from pydantic import Field
+from scipy.special import softmax
 
 from ...records import Array
 from ...schema import Floats, Record
-from ..encoding import Fills, Table, Variable
+from ..encoding import Encoding, Fills, Table, Variable
 from .conditional import Conditional, Patterns, encoded_gaps
 
 # Both in rows for each encoded column: the size from which a group adapts the covariance to
@@ -55,6 +56,17 @@ class GaussianFit(Record):
     def with_groups(self, table: Table, means: Floats) -> "GaussianFit":
         return self.model_copy(update={"groups": dict(zip(table.labels, means.T, strict=True))})
 
+    def with_drawn_groups(self, table: Table, random: np.random.Generator) -> "GaussianFit":
+        if all(label in self.groups for label in table.labels):
+            return self
+        return self.with_groups(
+            table, self._group_means(table, Conditional(Patterns.of(table), self.within), random)
+        )
+
+    def means_of(self, table: Table) -> Floats:
+        """The pooled mean stands in for an unseen group's."""
+        return np.column_stack([self.groups.get(label, self.mean) for label in table.labels])
+
     def adapted(self, table: Table) -> "GaussianFit":
         """Two EM steps from the pooled covariance toward each large group's own. Nothing is shared."""
         width, own = len(self.mean), {}
@@ -99,8 +111,7 @@ class GaussianFit(Record):
             if not each.numeric and len(each.gaps):
                 completed = conditional.complete(table.matrix - centre) + centre
                 chances = self._chances(table, each, conditional, centre, completed)
-                levels = (chances.cumsum(axis=0)[:-1] < random.random(len(each.gaps))).sum(axis=0)
-                indicators = np.eye(len(chances))[:, levels]
+                indicators = draw_levels(chances, random)
                 table.matrix[each.span, each.gaps] = table.encoding.standardised(each, indicators)
                 gaps[each.span] = False
                 conditional = Conditional(Patterns(gaps, table.groups), self.within)
@@ -128,11 +139,8 @@ class GaussianFit(Record):
         """
         span, gaps, encoding = variable.span, variable.gaps, table.encoding
         levels, scale = np.arange(span.stop - span.start), encoding.scale[span]
-        shares = encoding.in_units(variable, centre[span, gaps])
         expected = encoding.in_units(variable, completed[span, gaps])
-        prior = np.linalg.inv(self.within[span, span] * np.outer(scale, scale))
-        scores = np.log(np.maximum(shares, encoding.centre[span, None] / 100))
-        scores += np.diag(prior)[:, None] / 2 - prior @ shares
+        scores = self._prior_scores(encoding, variable, centre[span, gaps])
         for batch, covariance in conditional.covariances():
             patterns, first = np.nonzero(batch.columns == span.start)
             if len(patterns):
@@ -144,8 +152,26 @@ class GaussianFit(Record):
                 which = np.searchsorted(gaps, batch.rows[rows])
                 pull = np.einsum("rij,jr->ir", precision, expected[:, which])
                 scores[:, which] += pull - precision[:, levels, levels].T / 2
-        chances: Floats = np.exp(scores - scores.max(axis=0))
-        return np.asarray(chances / chances.sum(axis=0))
+        return np.asarray(softmax(scores, axis=0))
+
+    def chances_given_the_rest(
+        self, encoding: Encoding, variable: Variable, centre: Floats, expected: Floats
+    ) -> Floats:
+        """The same for rows with no other gap, from their groups' means and their conditional means."""
+        span, scale = variable.span, encoding.scale[variable.span]
+        precision = np.linalg.inv(self.within)[span, span] / np.outer(scale, scale)
+        scores = precision @ encoding.in_units(variable, expected) - np.diag(precision)[:, None] / 2
+        return np.asarray(softmax(scores + self._prior_scores(encoding, variable, centre), axis=0))
+
+    def _prior_scores(self, encoding: Encoding, variable: Variable, centre: Floats) -> Floats:
+        span, scale, shares = (
+            variable.span,
+            encoding.scale[variable.span],
+            encoding.in_units(variable, centre),
+        )
+        prior = np.linalg.inv(self.within[span, span] * np.outer(scale, scale))
+        scores = np.log(np.maximum(shares, encoding.centre[span, None] / 100))
+        return np.asarray(scores + np.diag(prior)[:, None] / 2 - prior @ shares)
 
     def has_width(self, width: int) -> bool:
         matrices = [self.between, self.within, *self.own_within.values()]
@@ -155,3 +181,10 @@ class GaussianFit(Record):
 
     def between_share(self) -> float:
         return float(np.trace(self.between) / np.trace(self.between + self.within))
+
+
+def draw_levels(chances: Floats, random: np.random.Generator) -> Floats:
+    """Indicators, in the shape of `chances`."""
+    return np.eye(len(chances))[
+        :, (chances.cumsum(axis=0)[:-1] < random.random(chances.shape[1])).sum(axis=0)
+    ]

@@ -8,15 +8,16 @@ import numpy as np
 
 from ...randomness import shared_stream
 from ...schema import Floats
-from ...study import ROUNDS_A_DRAW
-from ...summary import Part, Steps, Summary, Totals, scalar
+from ...summary import Part, Steps, Summary, Totals, scalar, together
 from ..anderson import Anderson
 from ..encoding import Table
 from .conditional import Conditional, Patterns
 from .fit import GaussianFit
 from .prior import BETWEEN, MEAN, WITHIN, Prior
 
-BURN_IN = 10
+CHAIN_ROUNDS = 5
+# In one round, which keeps a message well under its limit.
+MAX_NUMBERS = 500_000
 
 
 Sums = tuple[Floats, Floats, Floats]
@@ -28,19 +29,22 @@ class _Section:
 
     def __init__(self, table: Table) -> None:
         self._table, self._patterns = table, Patterns.of(table)
-        self._imputed = np.zeros(int(self._patterns.gaps.sum()))
+        self._gaps = np.flatnonzero(self._patterns.gaps)
+        self._imputed = np.zeros(len(self._gaps))
         self.change = 0.0
-        self.drawn_means = np.empty(0)
 
     def means(self, fit: GaussianFit) -> Floats:
         return fit.posterior(self._table, Conditional(self._patterns, fit.within)).means
+
+    def draw_means(self, fit: GaussianFit, random: np.random.Generator) -> Floats:
+        return fit.posterior(self._table, Conditional(self._patterns, fit.within)).draw(random)
 
     def expect(self, fit: GaussianFit) -> Sums:
         table, conditional = self._table, Conditional(self._patterns, fit.within)
         groups = fit.posterior(table, conditional)
         centre = table.by_row(groups.means)
         residuals = conditional.complete(table.matrix - centre)
-        imputed = (residuals + centre)[self._patterns.gaps]
+        imputed = residuals.take(self._gaps) + centre.take(self._gaps)
         self.change, self._imputed = float(np.sum((imputed - self._imputed) ** 2)), imputed
 
         # Doubt about a group's mean reaches a row's gaps only through their regression on its observed cells.
@@ -53,7 +57,7 @@ class _Section:
 
     def draw(self, fit: GaussianFit, random: np.random.Generator) -> Sums:
         table, conditional = self._table, Conditional(self._patterns, fit.within)
-        means = self.drawn_means = fit.posterior(table, conditional).draw(random)
+        means = fit.posterior(table, conditional).draw(random)
         residuals = conditional.complete(table.matrix - table.by_row(means), random)
         return means.sum(axis=1), means @ means.T, residuals @ residuals.T
 
@@ -86,35 +90,52 @@ class GaussianFitter:
         self._fit = self._prior.maximise(layout.unflatten(self._moments))
         self.changes.append(max(float(totals["change"]), self._anderson.residual / encoding.width))
 
+    def damp(self) -> None:
+        self._prior.damp()
+        self._anderson = Anderson()
+
     def result(self) -> GaussianFit:
         means = np.hstack([section.means(self._fit) for section in self._sections])
         return self._fit.with_groups(self._table, means).adapted(self._table)
 
     def sample(
-        self, count: int, private: np.random.Generator, priors: Sequence[Prior] = ()
+        self,
+        count: int,
+        private: np.random.Generator,
+        priors: Sequence[Prior] = (),
+        start: GaussianFit | None = None,
     ) -> Steps[list[GaussianFit]]:
-        """Draw parameters and group means by data augmentation, starting from the current fit.
+        """Draw parameters and group means by data augmentation: a short chain each, from the fit.
 
-        Sites draw their own group means and gaps privately. All draw the same parameters, from a seed
-        to which each contributes, so that their m-th tables belong together. Each draw may have a prior
-        of its own.
+        The chains share rounds. Sites draw their own group means and gaps privately. All draw the same
+        parameters, from a seed to which each contributes, so that their m-th tables belong together.
         """
-        totals = yield Summary("seed", {"random number": scalar(float(private.integers(1 << 30)))})
-        shared = shared_stream("parameters", int(totals["random number"]))
-        fit, fits = self._fit, []
+        start, fits = start or self._fit, list[GaussianFit]()
+        start = GaussianFit(mean=start.mean, between=start.between, within=start.within)
+        seed = {"random number": scalar(float(private.integers(1 << 20)))}
+        at_once = max(MAX_NUMBERS // len(self._moments), 1)
+        for first in range(0, count, at_once):
+            numbers = range(first, min(first + at_once, count))
+            chains = {
+                f"draw {m + 1}": self._chain(start, priors[m] if priors else self._prior, private, seed, m)
+                for m in numbers
+            }
+            fits += (yield from together("posterior draw", chains)).values()
+        return fits
+
+    def _chain(
+        self, fit: GaussianFit, prior: Prior, private: np.random.Generator, seed: dict[str, Part], number: int
+    ) -> Steps[GaussianFit]:
         # A column that few groups have says nothing of how groups differ, and its chain would wander off.
         widest = 1 + 2 * np.sqrt(np.diag(fit.between))
-        for step in range(1, BURN_IN + count * ROUNDS_A_DRAW + 1):
-            totals = yield self._summary(
-                "posterior draw", (each.draw(fit, private) for each in self._sections)
-            )
-            if step > BURN_IN and (step - BURN_IN) % ROUNDS_A_DRAW == 0:
-                fits.append(
-                    fit.with_groups(self._table, np.hstack([each.drawn_means for each in self._sections]))
-                )
-            prior = priors[len(fits) % count] if priors else self._prior
+        for step in range(CHAIN_ROUNDS):
+            moments = self._summary("posterior draw", (each.draw(fit, private) for each in self._sections))
+            totals = yield replace(moments, parts={**moments.parts, **seed})
+            shared = shared_stream("parameters", int(totals["random number"]), number, step)
             fit = prior.perturb(prior.maximise(totals), widest, shared)
-        return fits
+        return fit.with_groups(
+            self._table, np.hstack([each.draw_means(fit, private) for each in self._sections])
+        )
 
     def _summary(self, kind: str, sums: Iterable[Sums]) -> Summary:
         encoding = self._table.encoding

@@ -25,6 +25,10 @@ class Prior:
         counts = np.concatenate([each.observed * each.centre for each in encoding.profiles])
         self._trust = np.where(encoding.numeric, 1, np.abs(counts) / (np.abs(counts) + RARE))
 
+    def damp(self) -> None:
+        """Trust the covariances of columns with many gaps less."""
+        self._trust = self._trust * (1 - self._encoding.damping * (1 - self._encoding.observed_shares))
+
     def maximise(self, moments: Totals) -> GaussianFit:
         encoding, mean = self._encoding, moments[MEAN]
         width, groups = encoding.width, encoding.groups

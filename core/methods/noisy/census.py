@@ -4,19 +4,18 @@ It needs no declared bounds, and only has to be roughly right: later rounds refi
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ...privacy.mechanism import Mechanism
 from ...privacy.queries import Counts
 from ...records import Array
-from ...schema import MAX_MAGNITUDE, Cells, Column, Flags, Floats, Indices, Record, Schema
+from ...schema import MAX_MAGNITUDE, Cells, Column, Flags, Floats, Indices, Record, Schema, fold
 from ...summary import Steps
 from ..census import NOTHING
 from ..encoding import Encoding, Profile
-from ..histogram import Histogram, bins_of
+from ..histogram import Histogram, bin_names, bins_of
 
 # Shares of the budget.
 ROWS, COUNTS, WHOLE, ZOOMS = 0.005, 0.075, 0.01, (0.055, 0.055)
@@ -54,15 +53,24 @@ class Margin(Record):
                 observed=max(round(self.recorded * self.patients), 1),
                 centre=np.array([mean]) if varies else NOTHING,
                 scale=np.array([spread]) if varies else NOTHING,
-                fallback=None if varies else round(mean, 30),
+                fallback=None if varies else mean,
                 decimals=0 if self.histogram.unit else None,
+                constant=not varies,
+                histogram=self.histogram,
                 signed=bool(self.histogram.edges[0] < 0),
             )
         kept = np.flatnonzero(self.counts > LIKELY * self.noise)[: 0 if self.column.numeric else None]
         observed, levels = round(self.counts[kept].sum()), tuple(kept.tolist())
         if len(kept) < 2:
             fallback = float(kept[0]) if len(kept) else None
-            return Profile(observed=observed, centre=NOTHING, scale=NOTHING, levels=levels, fallback=fallback)
+            return Profile(
+                observed=observed,
+                centre=NOTHING,
+                scale=NOTHING,
+                levels=levels,
+                fallback=fallback,
+                constant=self.column.width == 1,
+            )
         shares = self.counts[kept] / math.fsum(self.counts[kept])
         return Profile(observed=observed, centre=shares, scale=np.sqrt(shares), levels=levels)
 
@@ -90,11 +98,24 @@ class Margin(Record):
 
 def encoding_of(schema: Schema, margins: Sequence[Margin], sites: int) -> Encoding:
     """The number of groups is not released. There are at least as many as sites."""
-    known = {each.column: each for each in margins}
-    unknown = Profile(observed=0, centre=NOTHING, scale=NOTHING)
-    profiles = tuple(known[each].profile() if each in known else unknown for each in schema.columns)
+    profiles = tuple(each.profile() for each in _margins_for(schema, margins))
     rows = max(round(max((each.patients for each in margins), default=0)), 0)
     return Encoding(table=schema, profiles=profiles, rows=rows, groups=sites)
+
+
+def _margins_for(schema: Schema, margins: Sequence[Margin]) -> Iterator[Margin]:
+    """The study may have gained columns, levels or rules since they were counted."""
+    known = {(fold(each.column.name), each.column.type): each for each in margins}
+    for column in schema.columns:
+        nothing = np.zeros(len(OCTAVES) - 1 if column.numeric else column.width)
+        old = known.get((fold(column.name), column.type)) or Margin(
+            column=column, counts=nothing, patients=0, noise=0
+        )
+        by_level = dict(zip(old.column.levels, old.counts, strict=False))
+        counts = (
+            old.counts if column.numeric else np.array([by_level.get(each, 0.0) for each in column.levels])
+        )
+        yield old.model_copy(update={"column": column, "counts": counts})
 
 
 def count(
@@ -104,7 +125,7 @@ def count(
     pairs = list(zip(schema.columns, cells.values, strict=True))
     tallies = _in_one_list(
         {
-            column: (bins_of(values, OCTAVES), _ranges(OCTAVES))
+            column: (bins_of(values, OCTAVES), bin_names(OCTAVES))
             if column.numeric
             else (np.nan_to_num(values, nan=-1).astype(np.intp), column.levels)
             for column, values in pairs
@@ -125,9 +146,8 @@ def count(
     widths = [len(OCTAVES) - 1 if column.numeric else column.width for column in schema.columns]
     pieces = np.split(totals["levels and orders of magnitude"], np.cumsum(widths)[:-1])
     fractions = dict(zip(numbers, np.diff(totals.get("whole numbers", NOTHING))[::2], strict=True))
-    known, margins = {each.column: each for each in earlier}, []
-    for column, counts in zip(schema.columns, pieces, strict=True):
-        old = known.get(column) or Margin(column=column, counts=0 * counts, patients=0, noise=0)
+    margins = []
+    for column, old, counts in zip(schema.columns, _margins_for(schema, earlier), pieces, strict=True):
         added = {
             "counts": old.counts + counts,
             "patients": old.patients + patients,
@@ -146,7 +166,7 @@ def locate(cells: Cells, margins: list[Margin], patients: float, mechanism: Mech
     for share in ZOOMS if found else ():
         noise = mechanism.noise(share) * math.sqrt(len(found))
         edges = {j: _finer(each, min(each.counts.sum(), patients) / noise) for j, each in found.items()}
-        lists = {margins[j].column: (bins_of(cells.values[j], at), _ranges(at)) for j, at in edges.items()}
+        lists = {margins[j].column: (bins_of(cells.values[j], at), bin_names(at)) for j, at in edges.items()}
         totals = yield from mechanism.release("noisy histograms", {"bins": _in_one_list(lists, share)})
         pieces = np.split(totals["bins"], np.cumsum([len(at) - 1 for at in edges.values()])[:-1])
         for (j, at), counts in zip(edges.items(), pieces, strict=True):
@@ -183,11 +203,13 @@ def _finer(histogram: Histogram, signal: float) -> Floats:
     """Bins of about equal counts, as many as the noise allows, and a margin on either side."""
     bins = int(np.clip(signal / 5, MIN_BINS, MAX_BINS))
     low, high = histogram.edges[[0, -1]]
-    margin = (high - low) / 4
+    margin, tail = (high - low) / 4, max(4 / max(signal, 8), 0.005)
     outer = [low - margin if low < 0 else max(low - margin, 0), high + margin]
     # No bin may span an empty stretch, over which its patients would seem to be spread.
     shores = histogram.edges[1:-1][np.diff(histogram.counts > 0)]
-    edges = np.concatenate([histogram.quantiles(np.arange(bins + 1) / bins), shores, outer])
+    edges = np.concatenate(
+        [histogram.quantiles(np.append(np.arange(bins + 1) / bins, [tail, 1 - tail])), shores, outer]
+    )
     if histogram.unit:
         few = high - low <= 2 * bins
         edges = np.arange(math.ceil(outer[0]), math.ceil(outer[1]) + 1.0) if few else np.ceil(edges)
@@ -198,10 +220,6 @@ def _finer(histogram: Histogram, signal: float) -> Floats:
 def _with_neighbours(values: Floats | Flags) -> Floats:
     padded = np.pad(values.astype(float), 1)
     return np.asarray(padded[:-2] + padded[1:-1] + padded[2:])
-
-
-def _ranges(edges: Floats) -> list[str]:
-    return [f"{low:.6g} up to {high:.6g}" for low, high in pairwise(edges)]
 
 
 def _in_one_list(lists: Mapping[Column, tuple[Indices, Sequence[str]]], share: float) -> Counts:

@@ -21,9 +21,11 @@ from .shared import Moments
 
 PRODUCTS, MEAN, SQUARES = "cross-products", "sum", "squares of group means"
 # Shares of what the census leaves. For each round: of the group means before it, and of its cross-products.
-FULL = ((0, 0.1), (0.09, 0.11), (0.06, 0.17), (0, 0.36))
-FOR_FEW_PATIENTS = ((0.13, 0.22), (0, 0.54))
-FROM_A_MODEL = ((0.15, 0.74),)
+# Rows are centred from the start, or the first total less the last would be the scatter of sites' means.
+Schedule = tuple[tuple[tuple[float, ...], float], ...]
+FULL: Schedule = (((0.06, 0.04), 0.1), ((0.05,), 0.11), ((), 0.17), ((), 0.36))
+FOR_FEW_PATIENTS: Schedule = (((0.13,), 0.22), ((), 0.54))
+FROM_A_MODEL: Schedule = (((0.1, 0.05), 0.78),)
 MEANS, SPREADS = 0.04, 0.03
 # With fewer sites than this outside a coalition, a sum and a sum of squares would show their means.
 MIN_HIDDEN_SITES = 3
@@ -46,8 +48,8 @@ def learn_covariance(
     schedule = (FULL if promise > 10 * encoding.rank else FOR_FEW_PATIENTS) if afresh else FROM_A_MODEL
     for number, (centres, products) in enumerate(schedule, start=1):
         whitener, last = Whitener(encoding, moments.within), number == len(schedule)
-        if centres:
-            rows.centre(mechanism, budget * centres, moments.mean, whitener)
+        for share in centres:
+            rows.centre(mechanism, budget * share, moments.mean, whitener)
         residuals = rows.residuals(moments.mean, whitener)
         terms, doubts = whitener.whiten @ residuals, whitener.whiten @ rows.doubts(whitener)
         scatter = Scatter(terms, bound, doubts, share=budget * products, labels=encoding.labels)
@@ -116,8 +118,7 @@ def with_levels(
 
 
 def observed_shares(encoding: Encoding) -> Floats:
-    shares = [each.observed / max(encoding.rows, 1) for each in encoding.profiles]
-    return np.repeat(np.clip(shares, 0.1, 1), [len(each.centre) for each in encoding.profiles])
+    return np.maximum(encoding.observed_shares, 0.1)
 
 
 def _information(encoding: Encoding) -> Floats:

@@ -10,15 +10,19 @@ from scipy.special import ndtri
 
 from ...cells import fingerprints
 from ...cells.fingerprints import Prints
+from ...privacy.account import is_by_patient
 from ...privacy.mechanism import Mechanism
 from ...privacy.queries import GroupSums
-from ...schema import Floats, fold
+from ...schema import Floats
 from ..encoding import Encoding, Table
 from ..gaussian.conditional import Conditional, Patterns
 from ..gaussian.prior import RIDGE
 
 # The variance of a group's offset before it is measured, and that left by the gaps after each measuring.
 FIRST_DOUBT, RENEWED_DOUBT = 0.25, 0.02
+# Whatever model or totals a cheat supplies, numbers stay this small. Otherwise rounding errors, which do
+# depend on other rows, could outgrow the terms.
+FAR = 30
 
 
 class Whitener:
@@ -32,7 +36,7 @@ class Whitener:
                 void[span, span] = np.outer(profile.scale, profile.scale)
         self.space: Floats = np.eye(len(void)) - void
         values, vectors = np.linalg.eigh(self.space @ covariance @ self.space + void)
-        roots = np.sqrt(np.clip(values, RIDGE, 1 / RIDGE))
+        roots = np.sqrt(np.clip(values, RIDGE, FAR))
         self.whiten: Floats = (vectors / roots) @ vectors.T @ self.space
         self.colour: Floats = (vectors * roots) @ vectors.T @ self.space
         self.covariance: Floats = self.colour @ self.colour + RIDGE * np.eye(len(void))
@@ -47,12 +51,10 @@ class Rows:
         self.offsets = np.zeros((table.encoding.width, len(table.labels)))
         """Of each group's mean from the pooled one."""
         self.doubt = np.full(len(table.labels), FIRST_DOUBT)
-        schema = table.encoding.table
-        self._by_patient = bool(schema.patient) and fold(schema.patient or "") == fold(schema.group or "")
 
     def residuals(self, mean: Floats, whitener: Whitener | None = None) -> Floats:
         """About the groups' centres. A gap is expected from the rest of its row, or else is 0."""
-        centred = self.table.matrix - mean[:, None] - self.table.by_row(self.offsets)
+        centred = np.clip(self.table.matrix - mean[:, None] - self.table.by_row(self.offsets), -FAR, FAR)
         if whitener is None:
             return np.where(self.patterns.gaps, 0, centred)
         return Conditional(self.patterns, whitener.covariance).complete(centred)
@@ -65,7 +67,9 @@ class Rows:
     def centre(self, mechanism: Mechanism, share: float, mean: Floats, whitener: Whitener | None) -> None:
         """Move each group's centre toward its mean, as far as the noise allows."""
         table = self.table
-        if self._by_patient:  # A patient's own mean depends on no one else, and so costs nothing.
+        if is_by_patient(
+            table.encoding.table
+        ):  # A patient's own mean depends on no one else, and so costs nothing.
             seen = table.group_sums((~self.patterns.gaps).astype(float))
             self.offsets += table.group_sums(self.residuals(mean)) / np.maximum(seen, 1)
             self.doubt[:] = 0

@@ -1,5 +1,7 @@
 """All the rounds of a noisy run. Which take place follows from the study and from noisy totals alone."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...cells import fingerprints
@@ -10,6 +12,8 @@ from ...privacy.mechanism import Keeper, Mechanism
 from ...schema import Cells
 from ...study import AUTO, Plan
 from ...summary import Steps
+from ..encoding import Encoding
+from ..skew import with_logarithms
 from ..svd.solvers import SPARE_COLUMNS
 from . import census
 from .covariance import learn_covariance
@@ -52,6 +56,11 @@ def factor_rank(plan: Plan) -> int | None:
     return min(within + SPARE_COLUMNS, width)
 
 
+def pooled_encoding(plan: Plan, margins: Sequence[census.Margin], sites: int) -> Encoding:
+    encoding = census.encoding_of(plan.table, margins, sites)
+    return with_logarithms(encoding) if plan.model.wants_trees and factor_rank(plan) is None else encoding
+
+
 def share(
     cells: Cells, plan: Plan, mechanism: Mechanism, keeper: ModelKeeper, run: str, secret: str
 ) -> Steps[bool]:
@@ -78,7 +87,7 @@ def share(
         save(waiting=0.0, rho=mechanism.rho)
         return False
     margins = yield from census.locate(cells, margins, patients, mechanism)
-    encoding = census.encoding_of(schema, margins, mechanism.sites)
+    encoding = pooled_encoding(plan, margins, mechanism.sites)
     if encoding.width:
         tickets = fingerprints.of_rows(cells, schema) + fingerprints.scramble(patient_keys(cells, schema))
         rows = Rows(encoding.encode(cells), fingerprints.told_apart(tickets), secret)

@@ -12,26 +12,26 @@ from ...study import AUTO, Plan, Settings
 from ...summary import run_in_the_clear
 from ..census import Census, take_census
 from ..encoding import Encoding, Profile, Table
+from ..forest.fit import refine
 from ..gaussian.conditional import encoded_gaps
 from ..gaussian.fit import GaussianFit
 from ..gaussian.fitter import GaussianFitter
 from ..gaussian.prior import DEFAULT_PRIOR
 from ..model import Model
+from ..possible import ENOUGH, with_possible_values
 from ..svd.fit import PRIOR_ROWS, Components, SvdFit
 from ..svd.fitter import column_weights
-from .census import encoding_of
 from .shared import SharedModel
-from .sharing import MAX_AUTO_RANK, factor_rank
+from .sharing import MAX_AUTO_RANK, factor_rank, pooled_encoding
 from .site_prior import SharedPrior, Trust, drawn_around
 
-# A site standardises a column by its own values from this many up, and shares of levels count as many rows.
-ENOUGH = 10
 TRIAL = Settings(tol=1e-4, max_iter=5)
 
 
 def learn_at_site(cells: Cells, plan: Plan, shared: SharedModel, sites: int) -> Learned:
-    pooled, settings = encoding_of(plan.table, shared.margins, sites), plan.model
+    pooled, settings = pooled_encoding(plan, shared.margins, sites), plan.model
     encoding = _own_encoding(cells, pooled)
+    encoding = encoding if settings.raw else with_possible_values(encoding, cells, noisy=True)
     census = Census(pooled, [], _notices(pooled))
     if not encoding.width:
         return without_a_fit(cells, census, encoding, settings)
@@ -41,7 +41,12 @@ def learn_at_site(cells: Cells, plan: Plan, shared: SharedModel, sites: int) -> 
         fitter, _ = _fitted(table, shared, sites, settings)
         fit, changes, done = fitter.result(), fitter.changes, converged(fitter, settings.tol)
         candidate = Candidate(method="gaussian", prior=DEFAULT_PRIOR)
-        if settings.method == "svd":
+        if settings.wants_trees:
+            fit, candidate = (
+                refine(fit, table, settings.seed or 0),
+                Candidate(method="forest", prior=DEFAULT_PRIOR),
+            )
+        elif settings.method == "svd":
             fit = _as_svd(
                 table, np.asarray(np.linalg.cholesky(fit.within)), np.diag(fit.within), fit.groups, settings
             )
@@ -66,7 +71,7 @@ def sample_at_site(
     table: Table, plan: Plan, shared: SharedModel, sites: int, private: np.random.Generator
 ) -> list[GaussianFit]:
     """All sites' m-th draws start from the same draw of the shared model, so that they belong together."""
-    pooled, priors = encoding_of(plan.table, shared.margins, sites), []
+    pooled, priors = pooled_encoding(plan, shared.margins, sites), []
     fitter, trust = _fitted(table, shared, sites, Settings(tol=1e-5, max_iter=30))
     for number in range(plan.model.draws if pooled.width and shared.worth else 0):
         random = shared_stream("noisy parameters", number, plan.model.seed or 0, shared.changed)
@@ -89,7 +94,7 @@ def _fitted(
         trust = prior.best_trust(table, trial.result())
         prior = SharedPrior(table, moments, sites, trust)
     fitter = GaussianFitter(table, prior)
-    run_in_the_clear([iterate(fitter, settings.tol, settings.max_iter)])
+    run_in_the_clear([iterate(fitter, settings.tol, settings.max_iter, damp=not settings.raw)])
     return fitter, trust
 
 
@@ -101,8 +106,10 @@ def _own_encoding(cells: Cells, pooled: Encoding) -> Encoding:
 
 
 def _blend(column: Column, values: Floats, own: Profile, pooled: Profile) -> Profile:
-    if not pooled.observed or (column.numeric and own.observed >= ENOUGH):
+    if not pooled.observed or (own.observed and not len(pooled.centre)):
         return own
+    if column.numeric and own.observed >= ENOUGH and len(own.centre):
+        return own.model_copy(update={"histogram": pooled.histogram, "log": pooled.log})
     if column.numeric:
         decimals = own.decimals if own.observed else pooled.decimals
         if decimals is None and len(pooled.scale):

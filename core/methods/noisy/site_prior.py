@@ -18,6 +18,9 @@ FOLDS = 5
 # What the shared mean and the shared variances between groups are worth, in groups.
 SHARED_GROUPS = 3
 FAR = 100
+# Sites differ partly through their mix of patients, so the correlations within groups say something of those
+# between them, which are not released. They are pulled this far toward none.
+BETWEEN_PULL = 0.25
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class SharedPrior(Prior):
         self._within = _pulled(self._unpulled, trust.pull)
         between = np.minimum(shared.between, FAR)
         spread = np.sqrt((sites * between + np.median(between) + 0.01) / (sites + 1))
-        self._between = (correlation(self._within) + np.eye(width)) / 2 * np.outer(spread, spread)
+        self._between = _pulled(correlation(self._within), BETWEEN_PULL) * np.outer(spread, spread)
 
     def maximise(self, moments: Totals) -> GaussianFit:
         groups, width = self._encoding.groups, self._encoding.width

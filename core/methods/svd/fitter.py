@@ -42,6 +42,7 @@ class SvdFitter:
             if rank
         }
         self._frame: Floats | None = None
+        self._kept = np.ones(encoding.width)
         self._means = np.empty((encoding.width, len(table.labels)))
         self._accelerator = LaggedAnderson()
         self._progress: dict[str, Part] = {}
@@ -78,6 +79,11 @@ class SvdFitter:
             self.changes.append(
                 max(float(totals["change"]), self._accelerator.residual / table.encoding.width)
             )
+
+    def damp(self) -> None:
+        """From now on, pull the fills of columns with many gaps toward the mean."""
+        self._kept = self._kept * (1 - self._table.encoding.damping)
+        self._accelerator, self._progress = LaggedAnderson(), {}
 
     def result(self) -> SvdFit:
         assert self._fit is not None
@@ -138,8 +144,10 @@ class SvdFitter:
         parts = np.split(state, np.cumsum([piece.size for piece in pieces]))
         scores, writer, offsets = (parts[i].reshape(pieces[i].shape) / units[i] for i in range(3))
 
-        change = 0.0
-        for each, fill in zip(table.variables, reconstruct(table, offsets, writer, scores), strict=True):
+        change, kept = 0.0, self._kept[:, None]
+        for each, fill in zip(
+            table.variables, reconstruct(table, kept * offsets, kept * writer, scores), strict=True
+        ):
             for row, weight, new in zip(table.matrix[each.span], fit.weights[each.span], fill, strict=True):
                 moved = row[each.gaps] - new
                 change += weight**2 * (moved @ moved)

@@ -91,7 +91,7 @@ def test_ids_may_start_again_at_each_site():
 
 
 @pytest.mark.parametrize("by_dtype", [False, True])
-@pytest.mark.parametrize("cells", [["4.5", "<5", "7"], ["4.5", "n.d.", "7.1", *["n.d."] * 9]])
+@pytest.mark.parametrize("cells", [["4.5", "5x", "7"], ["4.5", "n.d.", "7.1", *["n.d."] * 9]])
 def test_stray_text_never_turns_numbers_into_categories(cells, by_dtype):
     with pytest.raises(InputError, match=rf"site1.csv, row 2, column 'crp': '{cells[1]}' is not a number"):
         infer({"crp": ["8"]}, {"crp": cells}, by_dtype=by_dtype)
@@ -119,7 +119,7 @@ def test_options_override_what_is_inferred():
 
 
 def test_by_dtype_trusts_dtypes():
-    assert kind(list(range(30)), "id", by_dtype=True) == "numeric"
+    assert kind(list(range(30)), "rank", by_dtype=True) == "numeric"
     assert kind(["1", "2", "3+", "1"], by_dtype=True) == "categorical"
     assert kind([str(at % 200) for at in range(600)], by_dtype=True) == "categorical"
     assert kind([f"P{at}" for at in range(30)], by_dtype=True) == "id"
@@ -158,3 +158,27 @@ def test_levels_do_not_depend_on_the_order_of_rows_or_files():
 def test_refusals_name_their_cause(table, options, complaint):
     with pytest.raises(InputError, match=complaint):
         infer(table, **options)
+
+
+@pytest.mark.parametrize("by_dtype", [False, True])
+@pytest.mark.parametrize(
+    "name", ["record_id", "Last Name", "surname", "address 2", "postcode", "E-mail", "NHS number"]
+)
+def test_names_addresses_and_keys_are_never_modelled(name, by_dtype):
+    assert (
+        kind([1, 1, 2, None] * 9, name, by_dtype=by_dtype)
+        == kind(["Ash", "Elm"] * 9, name, by_dtype=by_dtype)
+        == "id"
+    )
+
+
+@pytest.mark.parametrize(
+    ("cells", "found"),
+    [
+        (["1:40", "1:80", "1:1280", "<1:10", "neg"] * 3, "categorical"),
+        (["1:40", "9:15", "13:20"], "date"),
+        (["<0.5", "<0.5", "<0,5", "1.2", "> 90", "≤3"], "numeric"),
+    ],
+)
+def test_titres_and_detection_limits(cells, found):
+    assert kind(cells) == found

@@ -68,7 +68,7 @@ def test_codes_that_only_look_like_equal_numbers_stay_apart():
 @pytest.mark.parametrize(
     ("cell", "complaint"),
     [
-        ("<5", "'<5' is not a number.*--missing"),
+        ("n.d.", "'n.d.' is not a number.*--missing"),
         ("1_000", "'1_000' is not a number"),
         ("None", "'None' is not a number"),
         ("inf", "'inf' is infinite"),

@@ -45,11 +45,11 @@ def test_a_given_rank_is_kept_while_the_other_is_chosen():
 )
 def test_auto_takes_svd_only_where_gaussian_is_worse_or_too_large(monkeypatch, setting, value, method):
     monkeypatch.setattr(f"cipherfill.core.choice.{setting}", value)
-    assert federate(GAPPY, pooled=True, method="auto").learned.choice.candidate.method == method
+    assert federate(GAPPY, pooled=True, method="auto", raw=True).learned.choice.candidate.method == method
 
 
 def test_candidates_share_rounds_and_poor_ones_stop_early():
-    run = federate(GAPPY, pooled=True, method="auto")
+    run = federate(GAPPY, pooled=True, method="auto", raw=True)
     iterations = [score.iterations for score in run.learned.choice.scores]
     assert len(run.rounds) < sum(iterations)
     assert sum(count <= selection.HEATS[0] for count in iterations) >= len(iterations) / 3
@@ -72,9 +72,11 @@ def test_a_candidate_that_never_settles_does_not_win_however_well_it_scores(monk
 def test_ranks_that_really_diverge_are_flagged_and_never_chosen():
     truth = mixed(noise=1)
     gappy = with_gaps(truth, 0.3)
-    reckless = federate(gappy, pooled=True, between=1, within=7, regularize=False, max_iter=100)
+    reckless = federate(gappy, pooled=True, between=1, within=7, regularize=False, max_iter=100, raw=True)
     assert "look degenerate" in reckless.learned.notices[0]
-    assert not reckless.learned.converged and 1 < rmse(reckless.completed(), truth, gappy) < 10
+    assert not reckless.learned.converged and rmse(reckless.completed(), truth, gappy) > 1
+    damped = federate(gappy, pooled=True, between=1, within=7, regularize=False, max_iter=100).learned
+    assert damped.converged and "stalled" in damped.notices[-1]
     chosen = federate(gappy, regularize=False, **RANKS)
     assert chosen.learned.converged and rmse(chosen.completed(), truth, gappy) < 0.9
 
@@ -87,7 +89,7 @@ def test_scores_that_a_sparse_row_leaves_open_do_not_blow_up():
 
 def test_too_few_cells_to_hide_falls_back_with_a_notice():
     learned = federate(mixed(sizes=(6, 6)), 5, method="auto").learned
-    assert learned.choice.candidate.method == "gaussian"
+    assert learned.choice.candidate.method == "forest"
     assert "too few cells" in learned.notices[-1]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from stats_tables import CATEGORIES, NUMBERS, every_method, federate, heart, mixed, rmse, with_gaps
+from stats_tables import CATEGORIES, METHODS, NUMBERS, every_method, federate, heart, mixed, rmse, with_gaps
 
 from cipherfill.core.cells.parsing import locate_in, parse
 from cipherfill.core.imputation import impute_site
@@ -54,7 +54,9 @@ def test_gaps_are_filled_well_and_nothing_else_changes(options):
 @every_method
 def test_order_of_rows_and_columns_does_not_matter(options):
     shuffled = GAPPY.sample(frac=1, random_state=0).iloc[:, ::-1]
-    assert_same(*(federate(each, pooled=True, **options).completed() for each in (GAPPY, shuffled)), 1e-6)
+    assert_same(
+        *(federate(each, pooled=True, raw=True, **options).completed() for each in (GAPPY, shuffled)), 1e-6
+    )
 
 
 @every_method
@@ -74,7 +76,7 @@ def test_a_model_whose_parts_disagree_is_refused():
         Model.model_validate(content)
 
 
-@every_method
+@pytest.mark.parametrize("options", [METHODS["power"], METHODS["gaussian"]])
 def test_imputed_numbers_look_like_observed_ones(options):
     base = mixed(noise=0.1).x0.to_numpy()
     whole, cents, signed = np.round(10 * base), np.round(base, 2), base - base.mean()
@@ -98,10 +100,14 @@ def test_imputed_numbers_look_like_observed_ones(options):
         return imputation.learned.values
 
     (whole, cents, dose, bounded), raw = impute(raw=False), impute(raw=True)
-    np.testing.assert_array_equal(whole, raw[0].round())
-    np.testing.assert_array_equal(cents, raw[1].round(2))
-    np.testing.assert_array_equal(dose, raw[2].clip(0))
+    inner = (gappy.whole.quantile(0.05) < raw[0]) & (raw[0] < gappy.whole.quantile(0.95))
+    np.testing.assert_array_equal(whole[inner], raw[0].round()[inner])
+    np.testing.assert_array_equal(cents[inner], raw[1].round(2)[inner])
+    np.testing.assert_array_equal(dose[inner], raw[2].clip(0)[inner])
     np.testing.assert_array_equal(bounded, raw[3].clip(-4, 7).round())
+    assert (
+        (whole.min(), whole.max()) == (gappy.whole.min(), gappy.whole.max()) != (raw[0].min(), raw[0].max())
+    )
     assert (raw[0] != whole).any() and raw[2].min() < 0 and raw[3].min() < -4.5
 
 

@@ -65,16 +65,15 @@ def test_a_patient_who_has_spent_some_of_the_budget_counts_for_less():
 
     class AfterAnAbort(Keeper):
         def account(self):
-            return Account("column id", KEYS, rho * np.array([0, 0.75, 0.99]))
+            return Account("column id", KEYS, rho * np.array([0, 0.75, 0.99]), np.zeros(3, dtype=bool))
 
     mechanism = enrolled(keeper=AfterAnAbort())
-    totals = []
     query = Sum(np.eye(3), 1, share=0.999)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(budget, "add_noise", lambda numbers, scale: numbers)
         totals = upload(mechanism, query)
-    assert totals == pytest.approx([1, 0.5, 0], abs=1e-5)
-    assert mechanism.account.spent / rho == pytest.approx([0.999, 0.75 + 0.999 / 4, 0.99])
+    assert totals == pytest.approx([1, 0.499, 0], abs=1e-5)
+    assert mechanism.account.spent / rho == pytest.approx([0.999, 0.75 + 0.999 / 4, 0.99], abs=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -88,5 +87,22 @@ def test_a_patient_who_has_spent_some_of_the_budget_counts_for_less():
     ],
 )
 def test_a_new_key_that_may_be_an_old_patient_takes_on_the_debt(before, basis, keys, spent):
-    account = Account(before, KEYS, np.array([1.0, 2, 3])).opened_for(np.array(keys, dtype=np.uint64), basis)
+    account = Account(before, KEYS, np.array([1.0, 2, 3]), np.zeros(3, dtype=bool)).opened_for(
+        np.array(keys, dtype=np.uint64), basis
+    )
     assert account.spent[account.keys == 7].tolist() == [spent]
+
+
+def test_no_debt_is_forgotten():
+    def opened(account, keys, basis):
+        return account.opened_for(np.array(keys, dtype=np.uint64), basis)
+
+    account = Account("rows x", KEYS, np.array([1.0, 2, 3]), np.zeros(3, dtype=bool))
+    assert opened(opened(account, [0, 1, 7], "rows x"), [0, 1, 2, 7, 8], "rows x").spent.tolist() == [
+        1,
+        2,
+        3,
+        3,
+        0,
+    ]
+    assert opened(account, [0, 1], "column mrn").spent.tolist() == [3, 3, 3]

@@ -240,3 +240,19 @@ def test_evaluating_takes_no_second_census_and_hides_no_few_exceptions(seed):
     first, second = (totals["mean"][0] for summary, totals in run.rounds if summary.kind == "warm-up")
     hidden = next(totals["hidden cells"][1] for _, totals in run.rounds if "hidden cells" in totals)
     assert (abs(first - second) < 1e-12) == (0 < hidden < 5)
+
+
+def test_the_first_noisy_covariance_less_the_last_does_not_show_how_sites_differ():
+    random, offsets = np.random.default_rng(0), np.array([[0] * 5, [0, 4, 4, 2, 3], [0, -4, -4, -2, -3]])
+    frame = pd.DataFrame(100 + np.repeat(offsets, 5000, axis=0) + 10 * random.normal(size=(15_000, 5)))
+    frame = (
+        frame.add_prefix("x").mask(random.random(frame.shape) < 0.1).assign(site=np.repeat(list("abc"), 5000))
+    )
+    plan, tables = prepared(frame, method="gaussian")
+    models = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Spy, "save", lambda spy, model: models.append(setattr(spy, "model", model) or model))
+        observe(tables, plan)
+    first, *_, last = (each.within for each in models if each.labels)
+    scatter = np.triu(offsets.T @ offsets / 3, 1)
+    assert abs(np.sum((first - last) * scatter) / np.sum(scatter**2)) < 0.25

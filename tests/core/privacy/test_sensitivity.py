@@ -4,11 +4,15 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks import falsify
 from benchmarks.falsify import Spy, observe, replay
+from cipherfill.core.cells.harmonising import Own, to_study
+from cipherfill.core.cells.parsing import locate_in, parse
 from cipherfill.core.methods.noisy import rows as noisy_rows
+from cipherfill.core.methods.noisy.shared import SharedModel
 from cipherfill.core.privacy import queries
 from cipherfill.core.privacy.mechanism import SLACK, STEPS
 from cipherfill.core.schema import Cells, Column, Schema
@@ -108,3 +112,34 @@ def test_lists_of_counts_cannot_share_a_cell():
 def test_the_falsifier_catches_a_tenth_of_the_noise():
     with falsify.a_tenth_of_the_noise():
         assert falsify.lower_bound("gaussian", 300) > falsify.EPSILON
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_made_up_model_cannot_turn_rounding_errors_into_signal(seed, monkeypatch):
+    moments = SharedModel.moments
+
+    def far_along_the_void(model, encoding, rank=None):
+        return replace(moments(model, encoding, rank), mean=1e19 * encoding.scale * ~encoding.numeric)
+
+    monkeypatch.setattr(SharedModel, "moments", far_along_the_void)
+    assert max(distance for _, distance in distances(seed, "rows")) <= 1
+
+
+def test_how_a_row_is_read_does_not_depend_on_the_others():
+    def read(cells, dtype):
+        frame, locate = pd.DataFrame({"x": pd.Series(cells, dtype=dtype)}), locate_in("the table")
+        frame = to_study(frame, {"x": Own(factor=0.37)} if dtype is object else {}, None, locate)
+        return (
+            parse(frame, Schema(columns=(Column(name="x", type="numeric"),)), locate).values[0][:2].tolist()
+        )
+
+    assert read([2.3, 7.1], np.float32) == read([2.3, 7.1, 7 / 3], np.float32) == [2.3, 7.1]
+    assert read(["<5", "7"], object) == read(["<5", "7", "7.125"], object)
+
+
+def test_patients_who_read_as_one_group_do_not_share_a_mean():
+    plan, tables, _ = neighbours(0, "by patient")
+    merged = replace(tables[0], groups=tables[0].groups // 2, labels=tables[0].labels[:126])
+    (spy, *_), history = observe([merged, *tables[1:]], plan)
+    twin = replay(tables[0], plan, 4, Spy(spy), history)
+    assert all(np.array_equal(*pair) for pair in zip(spy.plain, twin.plain, strict=True))

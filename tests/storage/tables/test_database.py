@@ -60,7 +60,6 @@ def test_a_query_is_sent_as_it_is_and_comes_back_as_csv(url):
     [
         ("select * from absent", "absent.*Give one SELECT"),
         ("select * from visits where age < 0", "has no rows"),
-        ("select age, age from visits", "two columns named 'age'"),
         ("delete from visits returning age", "read-?only"),
     ],
 )

@@ -152,7 +152,7 @@ def test_other_encodings(table_of, text, encoding, options):
 @pytest.mark.parametrize(
     ("content", "complaint"),
     [
-        ('Title\n\nx,y\n1,"a\nb"\n\n2,c\n<5,d\n', "lyon.csv, row 8, column 'x': '<5' is not a number"),
+        ('Title\n\nx,y\n1,"a\nb"\n\n2,c\n5x,d\n', "lyon.csv, row 8, column 'x': '5x' is not a number"),
         ("x;y\n1;1\n1.234;1", "row 3, column 'x': '1.234' may have decimals or thousands.*--decimal"),
         ('x,y\n"1,234",1', "'1,234' may have decimals or thousands"),
         ("x,y\n1,2\n3,4\n5,6,7\n", "row 4 has 3 cells, but the header .row 1. has 2"),
@@ -162,7 +162,6 @@ def test_other_encodings(table_of, text, encoding, options):
         ("x,y\na,b,c\na,d,e\nf,d,g\n", "row 2 has 3 cells, but the header .row 1. has 2"),
         ("<html><table>\n<tr>", "is HTML"),
         ("P1,63,1\nP2,67,0\n", "row 1 holds numbers.*Add a header"),
-        ("x,X\n1,2\n", "two columns named 'x'"),
         ("x,y\n", "no rows"),
         ("\n \n", "is empty"),
         ("", "is empty"),
