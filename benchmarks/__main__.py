@@ -6,7 +6,7 @@ import os
 import tempfile
 from pathlib import Path
 
-SECTIONS = ("speed", "plumbing", "accuracy", "noise", "coverage", "paper", "falsify")
+SECTIONS = ("speed", "plumbing", "accuracy", "noise", "coverage", "regression", "paper", "falsify")
 
 
 def main() -> None:

@@ -152,5 +152,9 @@ def errors(truth: pd.DataFrame, visible: pd.DataFrame, completed: pd.DataFrame) 
     hidden = visible.isna() & truth.notna()
     misses = ((completed[numbers.columns] - numbers) / numbers.std()).to_numpy()[hidden[numbers.columns]]
     wrong = completed[categories.columns].astype(object) != categories.astype(object)
-    wrong_share = wrong.to_numpy()[hidden[categories.columns]].mean() if categories.size else np.nan
+    wrong_share = (
+        wrong.to_numpy()[hidden[categories.columns]].mean()
+        if hidden[categories.columns].any(axis=None)
+        else np.nan
+    )
     return float(np.sqrt(np.mean(misses**2))), float(wrong_share)

@@ -9,17 +9,20 @@ import numpy as np
 from ..core.cells.parsing import locate_in, parse
 from ..core.choice.evaluation import impute_alone, impute_means, measure
 from ..core.learning import learn
+from ..core.regression.formula import Formula
+from ..core.regression.newton import converge, start
 from ..core.schema import Cells, Floats
 from ..core.simulation import trauma_registry
 from ..core.study import Settings
 from ..core.summary import run_in_the_clear
 from ..storage.files import write_atomically
 from ..storage.tables import csv_bytes
-from .console import say
+from .console import say, show_table
 from .jobs import Overrides, impute_paths
 from .summary import show_errors
 
-AS_DEPLOYED: Overrides = {"model": {"method": "auto"}, "privacy": {"epsilon": 3}}
+AS_DEPLOYED: Overrides = {"model": {"method": "auto", "draws": 5}, "privacy": {"epsilon": 3}}
+QUESTION = {"formula": "weight ~ height + sex"}
 
 
 def run_demo(out: Path, *, prefect: bool) -> None:
@@ -34,7 +37,11 @@ def run_demo(out: Path, *, prefect: bool) -> None:
         for name, content in files.items():
             write_atomically(Path(folder, name), content, durable=False)
         results = impute_paths(
-            [Path(folder, name) for name in files], out, overrides=AS_DEPLOYED, prefect=prefect
+            [Path(folder, name) for name in files],
+            out,
+            overrides=AS_DEPLOYED,
+            analysis=QUESTION,
+            prefect=prefect,
         )
     for name, content in files.items():
         write_atomically(out / "input" / name, content)
@@ -69,6 +76,23 @@ def run_demo(out: Path, *, prefect: bool) -> None:
             trials = [] if whole and "alone" in name else [(visible, _stacked(each).values)]
             errors.append(measure(hidden, name, truth, trials, encoding))
     show_errors({"all": errors})
+
+    formula = Formula.of(plan.analysis[0], plan.table)
+    true = run_in_the_clear(
+        [converge(formula, formula.design(each), start(formula), 1e-6, 5) for each in truths]
+    )[0]
+    say(f"\n{QUESTION['formula']}: the joint estimate at ε = 3, beside that from the true, complete tables.")
+    show_table(
+        [
+            {
+                "term": row["term"],
+                "estimate": f"{row['estimate']:.3f}",
+                "95% interval": f"{row['conf.low']:.3f} to {row['conf.high']:.3f}",
+                "truth": f"{beta:.3f}",
+            }
+            for row, beta in zip(results[0].imputation.answers[0].pooled, true.beta, strict=True)
+        ]
+    )
 
 
 def _stacked(sites: Sequence[list[Floats]]) -> Cells:

@@ -5,7 +5,10 @@ from typing import Annotated
 
 import typer
 
+from ..core.errors import InputError
 from . import options as o
+
+DRAWS = 20
 
 
 def impute(
@@ -31,7 +34,9 @@ def impute(
     study: Annotated[
         Path | None, o.column_option("--study", "Take columns and settings from a study.", "FILE")
     ] = None,
-    method: Annotated[o.Method | None, o.model_option("--method", "Default: svd.")] = None,
+    method: Annotated[
+        o.Method | None, o.model_option("--method", "Default: svd; with --formula, auto.")
+    ] = None,
     solver: Annotated[o.Solver | None, o.model_option("--solver", "Default: power.")] = None,
     between: Annotated[
         str | None, o.model_option("--between", "Components between groups. Default: 2.", "N|auto")
@@ -54,6 +59,24 @@ def impute(
     draws: Annotated[
         int | None, o.model_option("--draws", "Also draw M tables for multiple imputation.", "M")
     ] = None,
+    formula: Annotated[
+        str | None, o.in_panel("Analysis", "--formula", "In R's notation, as in 'y ~ a * b'.", "FORMULA")
+    ] = None,
+    family: Annotated[o.Family, o.in_panel("Analysis", "--family", "Default: gaussian.")] = o.Family.gaussian,
+    common_intercept: Annotated[
+        bool, o.in_panel("Analysis", "--common-intercept", "One for all sites, and not one each.")
+    ] = False,
+    cluster: Annotated[
+        str | None,
+        o.in_panel("Analysis", "--cluster", "Robust errors: by the group, the patient or 'site'.", "C"),
+    ] = None,
+    shift: Annotated[
+        str | None,
+        o.in_panel("Analysis", "--shift", "Shift C's draws, to see where results tip.", "C=LOW:HIGH"),
+    ] = None,
+    exact_analysis: Annotated[
+        bool, o.in_panel("Analysis", "--exact-analysis", "With --epsilon: leave it outside the bound.")
+    ] = False,
     epsilon: o.Epsilon = None,
     delta: o.Delta = None,
     min_count: Annotated[
@@ -83,7 +106,19 @@ def impute(
         "draws": draws,
         "evaluate": context.info_name == "evaluate" or None,
     }
-    impute_paths(
+    analysis = {
+        "formula": formula,
+        "family": family.value,
+        "common_intercept": common_intercept,
+        "cluster": cluster,
+        "shift": o.shift_of(shift),
+        "exact": exact_analysis,
+    }
+    if context.info_name == "analyze" and not (formula or study):
+        raise InputError("There is nothing to analyse. Give --formula, or a study that has an [[analysis]].")
+    if formula and not study:
+        model |= {"method": model["method"] or "auto", "draws": DRAWS if draws is None else draws}
+    results = impute_paths(
         files,
         out,
         site_column=site_column,
@@ -91,6 +126,7 @@ def impute(
         columns=o.column_choices(ids, categorical, numeric, missing, group, patient),
         rules=o.column_rules(only_if, no_fill, bounds, derive),
         harmonise=harmonise,
+        analysis=analysis if formula else None,
         overrides={
             "model": model,
             "guards": {"min_count": min_count},
@@ -99,6 +135,8 @@ def impute(
         reading={"encoding": encoding, "decimal": decimal, "sheet": sheet, "header_row": header_row},
         prefect=not no_prefect,
     )
+    if any(each.error for each in results[0].imputation.answers):
+        raise typer.Exit(1)
 
 
 def demo(out: o.Out = Path("cipherfill-demo"), no_prefect: o.NoPrefect = False) -> None:

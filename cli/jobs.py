@@ -36,6 +36,7 @@ def impute_paths(
     columns: Mapping[str, Any] | None = None,
     rules: Mapping[str, Any] | None = None,
     harmonise: Path | None = None,
+    analysis: Mapping[str, Any] | None = None,
     overrides: Overrides | None = None,
     reading: Mapping[str, Any] | None = None,
 ) -> list[SiteResult]:
@@ -55,6 +56,9 @@ def impute_paths(
         plan = plan.model_copy(
             update={"table": with_patient(plan.table, [each.frame for each in tables], passed)}
         )
+    if analysis:
+        with validating("The analysis"):
+            plan = Plan.model_validate(dict(plan) | {"analysis": [*plan.analysis, analysis]})
     sources = [split_by(site_column, tables[0], plan)] if site_column else one_site_each(paths, tables, plan)
     show_schema(plan.table, passed)
     with progress() as monitor:

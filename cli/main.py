@@ -22,6 +22,9 @@ app.command()(imputing.impute)
 app.command(
     "evaluate", help="Impute, and show each site's error on hidden cells: together, alone, and by the mean."
 )(imputing.impute)
+app.command("analyze", help="Impute and draw, then fit a regression over all sites by Rubin's rules.")(
+    imputing.impute
+)
 app.command()(imputing.apply)
 app.command()(federation.coordinate)
 app.command()(federation.ui)

@@ -17,6 +17,13 @@ class Method(StrEnum):
     auto = "auto"
 
 
+class Family(StrEnum):
+    gaussian = "gaussian"
+    binomial = "binomial"
+    poisson = "poisson"
+    cox = "cox"
+
+
 class Solver(StrEnum):
     power = "power"
     gram = "gram"
@@ -118,6 +125,14 @@ def column_rules(
         "bounds": {name: (low or None, high or None) for name, low, high in ends},
         "derived": dict(_split(derive, r"([^=]+)=(.+)", "--derive COLUMN=FORMULA")),
     }
+
+
+def shift_of(option: str | None) -> dict[str, str] | None:
+    for column, low, high in _split(
+        [option] if option else [], r"(.+)=([^:=]+):([^:=]+)", "--shift COLUMN=LOW:HIGH"
+    ):
+        return {"column": column, "low": low, "high": high}
+    return None
 
 
 def _split(values: list[str] | None, pattern: str, form: str) -> list[Any]:

@@ -174,9 +174,11 @@ def _show(study: "Study") -> None:
     show_table([{"party": name, "fingerprint": fingerprint(key)} for name, key in parties.items()])
     show_schema(study.table, {})
     say(f"Method: {study.model.method}. Guards: {study.guards}. Exchange: {study.exchange}")
+    for each in study.analysis:
+        say(f"Analysis {each.name}: {each.family}, {each.formula}")
     say(f"Study digest: {study.digest}")
     if study.noisy:
-        say(f"{wording.promise(study.noisy, study.table)} The bound covers all runs together.")
+        say(f"{wording.promise(study)} The bound covers all runs together.")
         if not study.table.patient:
             warn(
                 "With no table.patient, a corrected row cannot be told from a new patient. Name that column."

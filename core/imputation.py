@@ -1,6 +1,7 @@
 """All that a site computes in a run."""
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from .cells import fingerprints
 from .choice.evaluation import Error, compare, evaluate, purpose_of
 from .choice.holdout import hide_row_by_row
 from .learning import Learned, learn, sample_posterior
+from .methods.gaussian.fit import GaussianFit
 from .methods.noisy.shared import SharedModel
 from .methods.noisy.sharing import ModelKeeper, share
 from .methods.noisy.site_fit import learn_at_site, sample_at_site
@@ -17,9 +19,13 @@ from .privacy.budget import epsilon_of
 from .privacy.mechanism import Expense, Mechanism
 from .privacy.small_groups import with_small_groups_merged
 from .randomness import local_stream
+from .regression.analysis import Analysis, Answer
+from .regression.formula import Formula
+from .regression.joint import Joint
+from .regression.noisy import noisy_answer
 from .schema import Cells, Floats, Schema
 from .study import Plan, Settings
-from .summary import Steps
+from .summary import Steps, both
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,7 @@ class Imputation:
     errors: list[Error]
     spending: Spending | None = None
     """None for exact totals."""
+    answers: Sequence[Answer] = ()
 
 
 def secret_for_draws(plan: Plan, cells: Cells, private: str) -> str:
@@ -51,19 +58,32 @@ def secret_for_draws(plan: Plan, cells: Cells, private: str) -> str:
 
 
 def impute_site(
-    cells: Cells, schema: Schema, settings: Settings, min_count: int, *, secret: str, turn: int | None = None
+    cells: Cells,
+    schema: Schema,
+    settings: Settings,
+    min_count: int,
+    *,
+    secret: str,
+    turn: int | None = None,
+    analyses: Sequence[Analysis] = (),
 ) -> Steps[Imputation]:
-    """`secret` seeds the site's draws. For `turn`, see `evaluate`."""
+    """With exact totals. `secret` seeds the site's draws. For `turn`, see `evaluate`."""
     learned = yield from learn(cells, schema, settings, min_count)
-    model, draws, errors = learned.model, [learned.values] * settings.draws, []
-    if settings.draws and model.fit:
-        summed, random = with_small_groups_merged(cells, schema, min_count), local_stream("draws", secret)
-        draws = model.draw(
-            cells, (yield from sample_posterior(model, summed, settings.draws, random)), random
-        )
+    model, random, errors = learned.model, local_stream("draws", secret), []
+    summed = with_small_groups_merged(cells, schema, min_count)
+    sampling = sample_posterior(model, summed, settings.draws, random)
+    joint, within = (
+        Joint(analyses, model, cells, min_count),
+        model.fit.within if isinstance(model.fit, GaussianFit) else None,
+    )
+    # The analyses find their bearings while the draws' chains run.
+    fits, _ = yield from both("posterior draw", sampling, joint.prepare(learned.values, within))
+    draws, answers = yield from joint.answer(
+        model.draw(cells, fits, random) or [learned.values] * settings.draws, fits, random
+    )
     if settings.evaluate and model.fit:
         errors = yield from evaluate(cells, model.encoding, settings, min_count, turn)
-    return Imputation(learned, draws, errors)
+    return Imputation(learned, draws, errors, answers=answers)
 
 
 def share_noisily(cells: Cells, plan: Plan, sites: int, keeper: ModelKeeper, run: str) -> Steps[Spending]:
@@ -85,17 +105,30 @@ def share_noisily(cells: Cells, plan: Plan, sites: int, keeper: ModelKeeper, run
 
 def impute_from(
     shared: SharedModel, cells: Cells, plan: Plan, sites: int, spending: Spending, *, secret: str
-) -> Imputation:
-    """The rest of a noisy run. It takes no round."""
-    learned, settings = learn_at_site(cells, plan, shared, sites), plan.model
-    model, draws, errors = learned.model, [learned.values] * settings.draws, []
+) -> Steps[Imputation]:
+    """The rest of a noisy run. It takes no round, unless an analysis is marked as exact."""
+    learned, settings, random = (
+        learn_at_site(cells, plan, shared, sites),
+        plan.model,
+        local_stream("draws", secret),
+    )
+    model, fits, errors = learned.model, [], []
     if settings.draws and model.fit:
-        table, random = model.encoding.encode(cells), local_stream("draws", secret)
-        fits = sample_at_site(table, plan, shared, sites, random)
-        draws = model.draw(cells, fits, random)
+        fits = sample_at_site(model.encoding.encode(cells), plan, shared, sites, random)
+    joint = Joint(plan.exact_analyses, model, cells, plan.guards.min_count)
+    yield from joint.prepare(learned.values, None)
+    draws, exact = yield from joint.answer(
+        model.draw(cells, fits, random) or [learned.values] * settings.draws, fits, random
+    )
     if settings.evaluate and model.fit:
         visible = hide_row_by_row(cells, plan.table, purpose_of(settings))
         errors = compare(
             cells, visible, learn_at_site(visible, plan, shared, sites).values, model.encoding, settings
         )
-    return Imputation(learned, draws, errors, spending)
+    answers = [
+        exact.pop(0)
+        if each.exact
+        else noisy_answer(each, Formula.of(each, plan.table).labels, shared.regressions.get(each.question))
+        for each in plan.analysis
+    ]
+    return Imputation(learned, draws, errors, spending, answers)

@@ -93,6 +93,8 @@ def sample_posterior(
     model: Model, cells: Cells, count: int, random: np.random.Generator
 ) -> Steps[list[GaussianFit]]:
     """Draws come from the gaussian model whatever the method: an SVD gives no distribution."""
+    if not (count and model.fit):
+        return []
     fitter = GaussianFitter(model.encoding.encode(cells).for_fitting())
     if isinstance(model.fit, GaussianFit):
         return (yield from fitter.sample(count, random, start=model.fit))

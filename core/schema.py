@@ -1,5 +1,6 @@
 """The columns that all sites agree to model, and a table reduced to them."""
 
+import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, BeforeValidator, ConfigDict, FiniteFloat, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, FiniteFloat, model_validator
 
 from .expressions import parse_expression
 
@@ -24,6 +25,15 @@ MAX_MAGNITUDE = 1e24
 def fold(name: str) -> str:
     """The form in which names are compared: without regard to case or spacing."""
     return " ".join(unicodedata.normalize("NFC", name).split()).casefold()
+
+
+def _checked_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
+        raise ValueError("use up to 64 letters, digits, '-' and '_', starting with a letter or digit")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_checked_name)]
 
 
 class Record(BaseModel):

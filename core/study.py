@@ -6,21 +6,17 @@ import re
 import unicodedata
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from .errors import InputError
-from .schema import Record, Schema
+from .regression.analysis import SITE, Analysis
+from .regression.formula import Formula
+from .schema import Name, Record, Schema, fold
 
 MAX_SITES = 500
 COORDINATOR = "coordinator"
 NO_PRIVACY = "there is no [privacy] section; give it an epsilon, such as 3, or exact = true"
 AUTO: Literal["auto"] = "auto"
-
-
-def _checked_name(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
-        raise ValueError("use up to 64 letters, digits, '-' and '_', starting with a letter or digit")
-    return name
 
 
 def _checked_rank(rank: object) -> int | str:
@@ -31,7 +27,6 @@ def _checked_rank(rank: object) -> int | str:
     return int(str(rank))
 
 
-Name = Annotated[str, AfterValidator(_checked_name)]
 PublicKey = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 Rank = Annotated[int | Literal["auto"], BeforeValidator(_checked_rank)]
 
@@ -109,6 +104,31 @@ class Plan(Record):
     guards: Guards = Guards()
     privacy: Privacy | None = None
     """Without it, totals are exact."""
+    analysis: tuple[Analysis, ...] = ()
+
+    @model_validator(mode="after")
+    def _can_answer_its_analyses(self) -> Self:
+        if len({each.name.lower() for each in self.analysis}) < len(self.analysis):
+            raise ValueError("two analyses have the same name; rename one")
+        if self.analysis and self.model.draws < 2:
+            raise ValueError("an analysis needs draws; ask for at least 2, and better 20")
+        for each in self.analysis:
+            Formula.of(each, self.table)
+            clusters = {fold(name) for name in (SITE, self.table.group, self.table.patient) if name}
+            if each.cluster is not None and fold(each.cluster) not in clusters:
+                raise ValueError(
+                    f"clusters must be the group, the patient or {SITE!r}; {each.cluster!r} is not"
+                )
+            if self.noisy and not each.exact and (each.family == "cox" or each.cluster or each.shift):
+                raise ValueError(
+                    f"analysis {each.name!r} has a Cox model, clusters or a shift, for which there is no "
+                    "noisy form; mark it as exact, which puts it outside the privacy bound, or do without"
+                )
+        return self
+
+    @property
+    def exact_analyses(self) -> list[Analysis]:
+        return [each for each in self.analysis if each.exact or not self.noisy]
 
     def check_coalition(self, sites: int) -> None:
         if self.privacy and self.privacy.colluders >= max(sites, 2):

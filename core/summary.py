@@ -6,13 +6,14 @@ sent the totals. A driver decides how the adding is done: not at all, in the cle
 
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from .schema import Floats
 
 T = TypeVar("T")
+U = TypeVar("U")
 Totals = dict[str, Floats]
 
 
@@ -92,6 +93,12 @@ def together(kind: str, algorithms: Mapping[str, Steps[T]]) -> Steps[dict[str, T
         for name, each in active.items():
             states[name] = advance(algorithms[name], {key: totals[f"{name}: {key}"] for key in each.parts})
     return {name: state.result for name, state in states.items() if isinstance(state, Finished)}
+
+
+def both(kind: str, first: Steps[T], second: Steps[U]) -> Steps[tuple[T, U]]:
+    algorithms: dict[str, Steps[Any]] = {"1": first, "2": second}
+    results = yield from together(kind, algorithms)
+    return results["1"], results["2"]
 
 
 def run_in_the_clear(sites: Sequence[Steps[T]]) -> list[T]:

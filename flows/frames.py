@@ -20,9 +20,10 @@ from ..core.records import validating
 from ..core.schema import Floats
 from ..core.study import Plan, check_sites, site_names
 from ..storage.exchange import Exchange, Folder, Memory
+from ..tasks.answers import tables_of
 from ..tasks.delivery import gaps_left
 from ..tasks.monitor import Monitor
-from ..tasks.results import describe, non_convergence
+from ..tasks.results import by_analysis, describe, non_convergence
 from .local import NO_CAP, run_locally
 from .plumbing.runner import Runner
 
@@ -42,6 +43,8 @@ class FederatedResult:
     privacy: dict[str, Any] | None = None
     """The bound and what was spent on what, as in run.json. None for exact totals."""
     findings: Sequence[dict[str, Any]] = ()
+    analyses: Mapping[str, pd.DataFrame] | None = None
+    """Named like the files of `cipherfill analyze`: "model", "model.ratios". A failure is warned of."""
 
 
 def impute_federated(
@@ -67,6 +70,7 @@ def impute_federated(
     random_state: int | None = None,
     min_count: int = 5,
     draws: int = 0,
+    analyses: Iterable[Mapping[str, Any]] = (),
     epsilon: float | None = None,
     delta: float = 1e-6,
     patient: Hashable | None = None,
@@ -84,12 +88,15 @@ def impute_federated(
     patient : the column that tells patients apart, for that bound. "" says that each row is one.
     min_count : the threshold of the guards on exact totals. 0 turns them off, and gives the pooled result.
     draws : the number of tables to draw for multiple imputation.
+    analyses : regressions, as in [{"formula": "y ~ a * b", "family": "binomial"}]. Each takes the keys of a
+        study's [[analysis]]. They get 20 draws, unless `draws` says otherwise.
     exchange : a folder in which to keep the messages, for `cipherfill audit`.
     prefect : whether to record the run in Prefect.
     """
     if not isinstance(tables, Mapping) or not all(isinstance(each, pd.DataFrame) for each in tables.values()):
         raise InputError("Expected a DataFrame for each site, as in {'lyon': a, 'lille': b}.")
     check_sites(len(tables))
+    analyses = list(analyses)
     with validating("harmonise"):
         own = TypeAdapter(dict[Any, dict[str, Own]]).validate_python(harmonise or {})
     for unknown in own.keys() - tables.keys():
@@ -121,11 +128,13 @@ def impute_federated(
         "max_iter": max_iter,
         "raw": raw,
         "seed": random_state,
-        "draws": draws,
+        "draws": draws or (20 if analyses else 0),
     }
     guards = {"min_count": min_count, "max_rounds": NO_CAP}
     with validating("impute_federated"):
-        plan = Plan.model_validate({"table": schema, "model": model, "guards": guards, "privacy": privacy})
+        plan = Plan.model_validate(
+            {"table": schema, "model": model, "guards": guards, "privacy": privacy, "analysis": analyses}
+        )
     names = site_names([str(key) for key in tables])
     cells = {
         name: read_cells(frame, plan, locate) for name, (frame, locate) in zip(names, frames, strict=True)
@@ -147,6 +156,11 @@ def impute_federated(
             for notice in gaps_left(each.name, schema, each.imputation.learned.values)
         ]
     )
+    notices += [
+        f"Analysis {each['name']!r}: {note}"
+        for each in facts["analyses"]
+        for note in filter(None, [each["error"]])
+    ]
     for notice in notices:
         warnings.warn(notice, ImputationWarning, stacklevel=2)
     if not facts["converged"]:
@@ -161,6 +175,11 @@ def impute_federated(
         absent_columns={
             key: absent_values(frame, schema, each.learned.values)
             for (key, each), (frame, _) in zip(imputations.items(), frames, strict=True)
+        },
+        analyses={
+            f"{next(iter(answers.values())).analysis.name}.{kind}".rstrip("."): table
+            for answers in by_analysis(results)
+            for kind, table in tables_of(answers).items()
         },
         draws={key: [completed(key, draw) for draw in each.draws] for key, each in imputations.items()},
         **{

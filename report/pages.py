@@ -14,6 +14,7 @@ from ..tasks.delivery import SITES
 from ..tasks.results import SiteResult, describe, merged_findings
 from . import formats, structure
 from .accuracy import comparisons
+from .answers import show
 from .convergence import curve
 from .distributions import distributions
 from .gaps import find_gaps
@@ -50,6 +51,7 @@ def site_page(result: SiteResult) -> bytes:
         # A level that only other sites have is theirs, although the study file lists it.
         structure.labels_in_use(learned.model.encoding, learned.values),
         name=result.name,
+        answers=[show(each, {"This site alone": each.own}) for each in result.imputation.answers],
         findings=dict.fromkeys(result.findings, ()),
         gaps=gaps,
         distributions=distributions(result.cells, learned, gaps),
@@ -71,6 +73,7 @@ def overview_page(results: Sequence[SiteResult]) -> bytes:
         first,
         range(first.imputation.learned.model.encoding.width),
         findings=merged_findings(results),
+        answers=[show(each, {}) for each in first.imputation.answers],
         roster=[each.name for each in results],
         warnings=[each for each in first.warnings if all(each in other.warnings for other in others)],
         sent=fmean(each.receipt.size for each in results),

@@ -16,13 +16,15 @@ MEANINGS = {
     "warm-up": "Averages, and sums of products between columns, to start the fit",
     "svd iteration": "Averages, sums of products between columns, and how much the filled values moved",
     "gaussian iteration": "Averages, sums of products between columns, and how much the filled values moved",
-    "seed": "A random number, so that all sites draw the same plausible models",
-    "posterior draw": "Averages and sums of products between columns, with gaps filled at random",
+    "posterior draw": "Averages and sums of products, with gaps filled at random; and analyses’ first sums",
     "noisy arrivals": "How many patients are new, with noise",
     "noisy counts": "Counts of patients by category and by the size of their numbers, with noise",
     "noisy histograms": "Counts of patients in ranges of each numeric column, with noise",
     "noisy covariance": "Averages and sums of products between columns, limited for each patient, with noise",
     "noisy power step": "Sums of products along a few patterns, with each patient’s part limited, and noise",
+    "regression counts": "How many rows each analysis has, by its terms and its outcome",
+    "regression": "Each analysis’s scores and information, and sums of the sites’ weighted estimates",
+    "noisy regression": "Each analysis’s scores and their products, limited for each patient, with noise",
     "evaluation": "The sums of the fit again, with a column hidden at each site. The errors were not shared",
 }
 

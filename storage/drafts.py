@@ -7,8 +7,8 @@ from pydantic import TypeAdapter
 
 from ..core.errors import InputError
 from ..core.records import validating
-from ..core.schema import Schema
-from ..core.study import COORDINATOR, Name
+from ..core.schema import Name, Schema
+from ..core.study import COORDINATOR
 from .deployments import draft_deployments
 from .files import write_atomically
 from .home import read_card

@@ -12,8 +12,8 @@ from pydantic import Field, model_validator
 from ..core.cells.harmonising import Own
 from ..core.errors import InputError
 from ..core.records import validating
-from ..core.schema import Record
-from ..core.study import COORDINATOR, Member, Name, Study
+from ..core.schema import Name, Record
+from ..core.study import COORDINATOR, Member, Study
 from ..crypto.errors import ProtocolError
 from ..crypto.identity import Identity
 from .documents import read_toml, validate

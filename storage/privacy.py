@@ -61,8 +61,7 @@ def read_spent(home: Path, run: str) -> Spent | None:
 
 
 def write_spent(home: Path, run: str, plan: Plan, expenses: list[Expense]) -> None:
-    assert plan.noisy
-    spent = Spent(format=1, promise=promise(plan.noisy, plan.table), expenses=tuple(expenses))
+    spent = Spent(format=1, promise=promise(plan), expenses=tuple(expenses))
     write_atomically(home / "runs" / run / SPENT, spent.model_dump_json(indent=2).encode(), mode=PRIVATE_FILE)
 
 

@@ -91,6 +91,12 @@ epsilon = 3
 delta = 1e-6
 colluders = 1  # sites that may be in league with the coordinator
 
+# A regression over all sites. It needs draws, and shares the budget.
+# [[analysis]]
+# name = "mortality"
+# formula = "died ~ treatment * age + sex"
+# family = "binomial"  # or gaussian, poisson or cox
+
 [guards]
 min_count = {guards.min_count}  # the threshold of the guards on exact totals; 0 turns them off
 min_rows = {guards.min_rows}  # at each site

@@ -13,9 +13,11 @@ from ..core.schema import Floats, Schema
 from ..storage.files import PRIVATE_FOLDER
 from ..storage.outputs import LAST, Stage
 from ..storage.tables import Table, csv_bytes
-from .results import SiteResult, describe
+from .answers import tables_of
+from .results import SiteResult, by_analysis, describe
 
 EXCHANGE, SITES, MARKS, DRAWS, ABSENT = "exchange", "sites", "imputed-cells", "draws", "absent-columns"
+ANALYSIS = "analysis"
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Destination:
     """Of the files that go with it."""
 
     def claim(self, stage: Stage) -> None:
-        if self.name.lower() in (EXCHANGE, SITES, MARKS, DRAWS, ABSENT, LAST, "report.html"):
+        if self.name.lower() in (EXCHANGE, SITES, MARKS, DRAWS, ABSENT, ANALYSIS, LAST, "report.html"):
             raise InputError(
                 f"{self.name} is a name that the output folder needs for itself. Rename the input."
             )
@@ -93,6 +95,12 @@ def write_run(
             update={"site": (origins or {}).get(result.name), "own_columns": dict(own_columns[result.name])}
         )
         stage.write(f"{SITES}/{result.name}/model.json", model.model_dump_json().encode())
+    for answers in by_analysis(results):
+        name = next(iter(answers.values())).analysis.name
+        for stale in (stage.out / ANALYSIS).glob(f"{name}.*csv"):
+            stage.supersede(f"{ANALYSIS}/{stale.name}")
+        for kind, table in tables_of(answers).items():
+            stage.write(f"{ANALYSIS}/{name}{f'.{kind}' * bool(kind)}.csv", csv_bytes(table))
     for name, page in pages.items():
         stage.write(name, page)
     stage.write(LAST, json.dumps(describe(results), indent=2).encode() + b"\n")

@@ -11,8 +11,10 @@ from ..core.findings.compared import find
 from ..core.imputation import Imputation
 from ..core.methods.census import Action
 from ..core.privacy.wording import promise, spent_on
+from ..core.regression.analysis import Answer
 from ..core.schema import Cells, Finding
 from ..core.study import Plan
+from .answers import tipping_points
 from .site import Receipt
 
 MIN_OUTLIER_SAMPLE = 100
@@ -76,6 +78,15 @@ def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
         "findings": [
             {**each.model_dump(), "sites": sites} for each, sites in merged_findings(results).items()
         ],
+        "analyses": [
+            {
+                **each.analysis.model_dump(),
+                "rows": each.rows,
+                "error": each.error,
+                "notes": [*each.notes, *tipping_points(each)],
+            }
+            for each in results[0].imputation.answers
+        ],
         "guards": [
             each.model_dump() for each in dict.fromkeys(each for one in results for each in one.actions)
         ],
@@ -87,6 +98,12 @@ def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
             if each.imputation.errors
         },
     }
+
+
+def by_analysis(results: Sequence[SiteResult]) -> list[dict[str, Answer]]:
+    """For each analysis, each site's answer. They differ only in the site's own estimate."""
+    answers = zip(*(each.imputation.answers for each in results), strict=True)
+    return [dict(zip((each.name for each in results), alike, strict=True)) for alike in answers]
 
 
 def merged_findings(results: Sequence[SiteResult]) -> dict[Finding, list[str]]:
@@ -108,7 +125,7 @@ def _privacy(results: Sequence[SiteResult]) -> dict[str, Any] | None:
     return {
         **plan.noisy.model_dump(exclude={"exact"}),
         "patient": plan.table.patient or None,
-        "promise": promise(plan.noisy, plan.table),
+        "promise": promise(plan),
         "spent_on": {what: round(share, 4) for what, share in spent_on(spendings[0].expenses).items()},
         "epsilon_spent": max(each.epsilon for each in spendings),
     }

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from ..core.methods.noisy.shared import SharedModel
 from ..core.methods.noisy.sharing import ModelKeeper
 from ..core.privacy.mechanism import NoisySummary
+from ..core.regression.newton import KIND as REGRESSION
 from ..core.release import RELEASE
 from ..core.schema import Floats
 from ..core.summary import Steps, Summary, Totals, advance
@@ -166,7 +167,8 @@ class Site(Party, Generic[T]):
     def _form(self, summary: Summary) -> tuple[Format | Ring, Floats | None]:
         if isinstance(summary, NoisySummary):
             return RING, summary.steps
-        if self.seat.study.noisy:
+        study = self.seat.study
+        if study.noisy and not (study.exact_analyses and summary.kind.startswith(REGRESSION)):
             raise Refusal(f"The summary {summary.kind!r} has no stated sensitivity, and this study is noisy.")
         return WIDE if summary.wide else WHOLE if summary.whole else NARROW, None
 

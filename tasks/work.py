@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 from ..core.cells import fingerprints
 from ..core.errors import InputError
@@ -10,7 +10,7 @@ from ..core.imputation import Imputation, impute_from, impute_site, secret_for_d
 from ..core.methods.noisy.sharing import factor_rank
 from ..core.schema import Cells
 from ..core.study import Plan, Study
-from ..core.summary import Steps
+from ..core.summary import Steps, run_in_the_clear
 from ..crypto.errors import Refusal
 from ..storage.home import Home
 from ..storage.outputs import staged
@@ -35,11 +35,13 @@ class Imputing(Work[Imputation]):
         secret = secret_for_draws(plan, cells, self.keeper.once("draws", secrets.token_bytes).hex())
         if plan.noisy:
             spending = yield from share_noisily(self.summed or cells, plan, sites, self.keeper, self._run)
-            return partial(impute_from, self.keeper.model, cells, plan, sites, spending, secret=secret)
-        min_count = plan.guards.min_count
-        result = yield from impute_site(
-            cells, plan.table, plan.model, min_count, secret=secret, turn=self._turn
-        )
+            rest = impute_from(self.keeper.model, cells, plan, sites, spending, secret=secret)
+            if not plan.exact_analyses:
+                return lambda: run_in_the_clear([rest])[0]
+        else:
+            options = plan.table, plan.model, plan.guards.min_count
+            rest = impute_site(cells, *options, secret=secret, turn=self._turn, analyses=plan.analysis)
+        result = yield from rest
         return lambda: result
 
 

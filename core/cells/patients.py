@@ -31,7 +31,10 @@ def read_cells(
     schema = plan.table
     cells = parse(frame, schema, locate, marked=marked)
     cells = replace(cells, findings=(*cells.findings, *redcap.findings(frame, schema)))
-    if not plan.noisy or schema.patient == "":
+    if (
+        not (plan.noisy or (schema.patient and any(each.cluster for each in plan.analysis)))
+        or schema.patient == ""
+    ):
         return cells
     if schema.patient is None:
         if (suspect := _repeating(frame, schema.group)) is not None:

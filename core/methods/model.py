@@ -37,6 +37,8 @@ class Model(Record):
         self, cells: Cells, fits: Sequence[GaussianFit], random: np.random.Generator
     ) -> list[list[Floats]]:
         """A completed table for each draw of the parameters."""
+        if not fits:
+            return []
         table = self.encoding.encode(cells)
         drawn = (
             fit.draw(table, random) if self.raw else draw_from_donors(fit, table, random) for fit in fits
@@ -45,8 +47,7 @@ class Model(Record):
 
     def decode(self, cells: Cells, table: Table, fills: Fills) -> list[Floats]:
         """The cells' values with their gaps filled. A gap stays only by a rule, or where nothing is known."""
-        schema, profiles = self.encoding.table, self.encoding.profiles
-        columns = schema.columns
+        columns, profiles = self.encoding.table.columns, self.encoding.profiles
         guesses = {
             position: (np.flatnonzero(np.isnan(cells.values[position])), np.array(profile.fallback))
             for position, profile in enumerate(profiles)
@@ -70,6 +71,10 @@ class Model(Record):
             values[rows] = np.where(np.isnan(observed), guess, observed)
             if profiles[position].per_group:
                 completed[position] = one_for_each_group(cells.values[position], values, cells.groups)
+        return self.with_rules(cells, completed)
+
+    def with_rules(self, cells: Cells, completed: list[Floats]) -> list[Floats]:
+        schema, completed = self.encoding.table, list(completed)
         imply_gates(cells, schema, completed)
         derive(cells, schema, completed, self._tidy)
         clear_inapplicable(cells, schema, completed)

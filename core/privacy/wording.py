@@ -4,8 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 
-from ..schema import Schema
-from ..study import Privacy
+from ..study import Plan
 from .mechanism import Expense
 
 EXACT = (
@@ -24,19 +23,27 @@ _MEANINGS = {
     "cross-products": "How columns go together",
     "cross-products times probe": "The strongest patterns among the columns",
     "sum": "Each column’s average over all sites",
+    "own intercept": "This site’s own intercept in an analysis. It was noised, and not sent",
     "squares of group means": "How much sites or groups differ in each column",
 }
 
 
-def promise(privacy: Privacy, schema: Schema) -> str:
-    assert privacy.epsilon
+def promise(plan: Plan) -> str:
+    privacy, schema = plan.noisy, plan.table
+    assert privacy and privacy.epsilon
+    exact = ", ".join(repr(each.name) for each in plan.exact_analyses)
+    exception = (
+        f" But the analysis {exact} is marked as exact. Its sums carry no noise, are sent again in every "
+        "run, and can give away sites' own estimates and single patients' values of its columns. No bound "
+        "covers them."
+    )
     league = "any one site" if privacy.colluders == 1 else f"any {privacy.colluders} sites"
     patient = f"all rows with the same {schema.patient!r}" if schema.patient else "one row"
     return (
         f"The totals carry noise, and are differentially private with ε = {privacy.epsilon:g} and "
         f"δ = {privacy.delta:g}. Whatever {league} and the coordinator together conclude about a patient of "
         f"another site is at most {math.exp(privacy.epsilon):.3g} times as likely, plus δ, as if that "
-        f"patient had been left out. A patient is {patient}."
+        f"patient had been left out. A patient is {patient}.{exception * bool(exact)}"
     )
 
 
@@ -44,5 +51,5 @@ def spent_on(expenses: Iterable[Expense]) -> dict[str, float]:
     """Shares of the budget, by what they bought."""
     shares = defaultdict[str, float](float)
     for each in expenses:
-        shares[_MEANINGS.get(each.statistic, each.statistic)] += each.share
+        shares[_MEANINGS.get(each.statistic, f"The {each.statistic.partition(':')[0]}")] += each.share
     return dict(shares)

@@ -76,7 +76,8 @@ def _level(
 ) -> Floats:
     """By the linear chances, moved by how far they miss in the leaf."""
     encoding, count = table.encoding, len(rows) - len(variable.gaps)
-    chances = fit.chances_given_the_rest(encoding, variable, centre[variable.span, rows], expected)
+    precision = np.asarray(np.linalg.inv(fit.within))[variable.span, variable.span]
+    chances = fit.chances_given_the_rest(encoding, variable, centre[variable.span, rows], expected, precision)
     misses = encoding.in_units(variable, table.matrix[variable.span, rows[:count]]) - chances[:, :count]
     leaves = _leaves(table, variable, rows, centre, chances, misses.T, LEVELS_LEAF, random)
     sums = np.array([np.bincount(leaves[:count], each, leaves.max() + 1) for each in misses])

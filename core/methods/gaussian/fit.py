@@ -155,11 +155,10 @@ class GaussianFit(Record):
         return np.asarray(softmax(scores, axis=0))
 
     def chances_given_the_rest(
-        self, encoding: Encoding, variable: Variable, centre: Floats, expected: Floats
+        self, encoding: Encoding, variable: Variable, centre: Floats, expected: Floats, precision: Floats
     ) -> Floats:
-        """The same for rows with no other gap, from their groups' means and their conditional means."""
-        span, scale = variable.span, encoding.scale[variable.span]
-        precision = np.linalg.inv(self.within)[span, span] / np.outer(scale, scale)
+        """The same for rows with no other gap, from their groups' means and the conditional normal."""
+        precision = precision / np.outer(encoding.scale[variable.span], encoding.scale[variable.span])
         scores = precision @ encoding.in_units(variable, expected) - np.diag(precision)[:, None] / 2
         return np.asarray(softmax(scores + self._prior_scores(encoding, variable, centre), axis=0))
 

@@ -65,7 +65,7 @@ def learn_covariance(
         )
         surprise -= whitener.space
         if afresh:
-            step = _denoised(surprise, noise / patients / math.sqrt(2), encoding.rank)
+            step = denoised(surprise, noise / patients / math.sqrt(2), encoding.rank)
         else:
             step = surprise * worth / (worth + earlier)
         # Short steps keep what few rows can tell near zero. With many rows, they would only be a bias.
@@ -147,7 +147,7 @@ def _worth(encoding: Encoding, patients: float, noise: float) -> float:
     return seen / (1 / patients + (noise / patients) ** 2 / 2 / seen)
 
 
-def _denoised(surprise: Floats, noise: float, dimensions: int) -> Floats:
+def denoised(surprise: Floats, noise: float, dimensions: int) -> Floats:
     """Shrink the eigenvalues: all by James and Stein's rule, but less if noise alone could not reach them."""
     values, vectors = np.linalg.eigh(surprise)
     overall = 1 - noise**2 * dimensions * (dimensions + 1) / max(float(values @ values), 1e-300)

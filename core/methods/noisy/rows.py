@@ -4,6 +4,7 @@ Nothing here may let one patient's term depend on another patient, except throug
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -51,6 +52,20 @@ class Rows:
         self.offsets = np.zeros((table.encoding.width, len(table.labels)))
         """Of each group's mean from the pooled one."""
         self.doubt = np.full(len(table.labels), FIRST_DOUBT)
+
+    def without(self, positions: set[int]) -> "Rows":
+        """The same rows and centres, with these columns hidden."""
+        variables = [
+            replace(each, gaps=np.arange(len(self.table))) if each.position in positions else each
+            for each in self.table.variables
+        ]
+        rows = Rows(
+            replace(self.table, variables=variables),
+            self._tickets,
+            f"{self._secret} without {sorted(positions)}",
+        )
+        rows.offsets = self.offsets
+        return rows
 
     def residuals(self, mean: Floats, whitener: Whitener | None = None) -> Floats:
         """About the groups' centres. A gap is expected from the rest of its row, or else is 0."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from ...records import Array
 from ...schema import Floats, Record
@@ -29,6 +29,25 @@ class Moments:
     """The number of rows that would give `within` as precisely, with no noise."""
 
 
+class Coefficients(Record):
+    """Of a noisy regression."""
+
+    beta: Array
+    covariance: Array
+    patients: float
+
+    def joined(self, earlier: "Coefficients | None") -> "Coefficients":
+        """With those from other patients, each by its precision."""
+        if earlier is None or earlier.covariance.shape != self.covariance.shape:
+            return self
+        gain = np.linalg.solve(self.covariance + earlier.covariance, earlier.covariance).T
+        return Coefficients(
+            beta=earlier.beta + gain @ (self.beta - earlier.beta),
+            covariance=gain @ self.covariance,
+            patients=self.patients + earlier.patients,
+        )
+
+
 class SharedModel(Record):
     format: Literal[1] = 1
     changed: str = ""
@@ -45,6 +64,8 @@ class SharedModel(Record):
     within: Array = NOTHING
     factored: bool = False
     worth: float = 0
+    regressions: dict[str, Coefficients] = Field(default_factory=dict)
+    """By family and formula."""
 
     def moments(self, encoding: Encoding, rank: int | None = None) -> Moments:
         """For any encoding of the study's columns. With `rank`, `within` is a factor."""
@@ -88,6 +109,7 @@ class SharedModel(Record):
         for each in self.margins:
             fits &= each.counts.shape == (len(OCTAVES) - 1 if each.column.numeric else each.column.width,)
             fits &= each.noise > 0
+        fits &= all(each.covariance.shape == each.beta.shape * 2 for each in self.regressions.values())
         if not fits or not 0 <= self.worth < 1e12 or (self.between < 0).any():
             raise ValueError("its parts do not fit together")
         return self

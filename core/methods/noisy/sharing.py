@@ -9,6 +9,7 @@ from ...choice.candidates import MAX_DENSE_WIDTH
 from ...errors import InputError
 from ...privacy.account import patient_keys
 from ...privacy.mechanism import Keeper, Mechanism
+from ...regression.noisy import NoisyFit, fit_noisily
 from ...schema import Cells
 from ...study import AUTO, Plan
 from ...summary import Steps
@@ -23,6 +24,8 @@ from .shared import Moments, SharedModel
 
 NEWCOMERS = 0.02
 """The share of the budget that counts a patient, once, on arrival."""
+ANALYSES = 0.6
+"""The share of what the census leaves that goes to a study's regressions, if it has any."""
 # Patients are summed only once, so they wait until they are enough: this many times the noise in a
 # count of levels, and this share of those summed before.
 MIN_SIGNAL, MIN_GROWTH = 5, 0.1
@@ -99,7 +102,18 @@ def share(
 
         # A hair is left over, against rounding.
         left = (1 - float(np.sum([each.share for each in mechanism.expenses]))) * (1 - 1e-6)
+        analyses = [each for each in plan.analysis if not each.exact]
+        left, for_analyses = (left * (1 - ANALYSES), left * ANALYSES) if analyses else (left, 0)
         learn = learn_covariance if rank is None else learn_components
         yield from learn(rows, keeper.model.moments(encoding, rank), patients, mechanism, left, save_moments)
+        fits = {each: NoisyFit.of(each, cells, rows, keeper.model.moments(encoding)) for each in analyses}
+        yield from fit_noisily(list(filter(None, fits.values())), mechanism, for_analyses, patients)
+        earlier = keeper.model.regressions
+        found = {
+            each.question: fit.result(patients, mechanism.sites).joined(earlier.get(each.question))
+            for each, fit in fits.items()
+            if fit
+        }
+        save(regressions=earlier | found)
     save(margins=tuple(margins), waiting=0.0, rho=mechanism.rho)
     return True
