@@ -21,7 +21,7 @@ from .datasets import PAGE
 from .page import publish, table
 from .simulated import run_study
 
-RUNS, SLOW_RUNS, DRAWS = 500, 40, 5
+RUNS, SLOW_RUNS, DRAWS = 500, 30, 5
 EFFECT = 0.5
 # As uneven as the 28 cohorts of Audigier and others (2018), from 18 to 1,834 rows.
 UNEVEN = tuple(np.geomspace(18, 1834, 28).round().astype(int).tolist())
@@ -120,22 +120,15 @@ def others(scenario: Scenario, seed: int) -> dict[str, Table]:
     return {"Each site alone": fitted(scenario, alone), "Pooled smcfcs or jomo": fitted(scenario, by_site)}
 
 
-def run(options: argparse.Namespace) -> None:
-    records = []
-    for scenario in SCENARIOS:
-        found = [ours(scenario, seed) for seed in range(10 if options.quick else RUNS)]
-        found += [
-            others(scenario, seed) for seed in range(0 if scenario.epsilon or options.quick else SLOW_RUNS)
-        ]
-        for method, table_ in (pair for each in found for pair in each.items()):
-            records += [
-                {"Model": scenario.name, "Method": method, **row}
-                for row in table_
-                if row["term"] in scenario.terms
-            ]
-    rows = [
+def measured(scenario: Scenario, quick: bool) -> list[dict[str, object]]:
+    found = [ours(scenario, seed) for seed in range(10 if quick else RUNS)]
+    found += [others(scenario, seed) for seed in range(0 if scenario.epsilon or quick else SLOW_RUNS)]
+    records = pd.DataFrame(
+        {"method": method, **row} for each in found for method, rows in each.items() for row in rows
+    )
+    return [
         {
-            "Model": model,
+            "Model": scenario.name,
             "Term": term,
             "Method": method,
             "Runs": len(each),
@@ -143,15 +136,13 @@ def run(options: argparse.Namespace) -> None:
             "Coverage": f"{((each['conf.low'] <= EFFECT) & (each['conf.high'] >= EFFECT)).mean():.1%}",
             "Standard error": f"{each['std.error'].mean():.3f}",
         }
-        for (model, term, method), each in pd.DataFrame(records).groupby(
-            ["Model", "term", "Method"], sort=False
-        )
+        for term in scenario.terms
+        for method, each in records[records.term == term].groupby("method", sort=False)
     ]
-    publish(
-        PAGE,
-        "regression",
-        table(
-            sorted(rows, key=lambda row: ([each.name for each in SCENARIOS].index(row["Model"]), row["Term"]))
-        ),
-        options,
-    )
+
+
+def run(options: argparse.Namespace) -> None:
+    rows = []
+    for scenario in SCENARIOS:
+        rows += measured(scenario, options.quick)
+        publish(PAGE, "regression", table(rows), options)

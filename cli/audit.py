@@ -3,7 +3,6 @@
 import json
 import sys
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -43,24 +42,28 @@ def verify(
     ] = None,
 ) -> None:
     """Check signatures, chain and completeness, and add the ciphertexts again. Needs no secret."""
+    from ..crypto.bodies import Aborted
     from ..storage.study_file import read_study
     from ..tasks.audit import Archive
-    from ..tasks.party import opening_of
 
-    trusted = opening_of(read_study(study)) if study else None
+    trusted = read_study(study) if study else None
     exchange, runs = _runs(location, run)
-    digests = []
+    digests, ended = [], 0
     for name in runs:
         try:
             verdict = Archive(exchange, name).verify(trusted)
+        except Aborted as error:
+            ended += 1
+            say(f"Run {name} ended early, in good order. {error}", "yellow")
+            continue
         except ProtocolError as error:
             complain(f"Run {name} fails the audit. {error}")
             continue
         digests.append(verdict.digest)
-        say(
-            f"Run {name} is whole: {len(verdict.opening.sites)} sites, {verdict.rounds} rounds.", "bold green"
-        )
+        say(f"Run {name} is whole: {len(verdict.sites)} sites, {verdict.rounds} rounds.", "bold green")
         say(f"  Digest: {verdict.digest}")
+        if absent := [each for each in verdict.opening.sites if each not in verdict.sites]:
+            say(f"  It had its quorum, and went ahead without {', '.join(absent)}.")
         if verdict.added_again == verdict.rounds:
             say("  Every total was added again, and is right.")
         else:
@@ -73,7 +76,7 @@ def verify(
             say(f"  It ran another version of the study, with digest {verdict.opening.digest}.", "yellow")
     if digest is not None and digest.strip().lower() not in digests:
         raise ProtocolError("No whole run has that digest: the site's run was removed or replaced.")
-    if len(digests) < len(runs):
+    if not digests or len(digests) + ended < len(runs):
         raise typer.Exit(1)
 
 
@@ -150,17 +153,15 @@ def prune(
     ],
 ) -> None:
     """Delete old runs' ciphertexts. Signatures and the chain stay verifiable."""
-    from ..tasks.audit import Archive
+    from ..tasks import audit
 
-    exchange, runs = _runs(location, None)
-    cutoff, spared = f"{datetime.now(UTC) - timedelta(days=older_than):%Y%m%d-%H%M%S}", False
-    for name in runs:
-        if name[: len(cutoff)] <= cutoff:
-            try:
-                say(f"Run {name}: freed {Archive(exchange, name).prune() / 1e6:.1f} MB.")
-            except ProtocolError as error:
-                complain(f"Run {name} is left as it is. {error}")
-                spared = True
+    (exchange, _), spared = _runs(location, None), False
+    for name in audit.older_than(exchange, older_than):
+        try:
+            say(f"Run {name}: freed {audit.Archive(exchange, name).prune() / 1e6:.1f} MB.")
+        except ProtocolError as error:
+            complain(f"Run {name} is left as it is. {error}")
+            spared = True
     raise typer.Exit(int(spared))
 
 

@@ -22,7 +22,10 @@ def _resumable() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        say("Stopped. A run in progress stays open: give the same command again to resume it.", stderr=True)
+        say(
+            "Stopped. A run in progress stays open: give the same command again, or `cipherfill abort`.",
+            stderr=True,
+        )
         raise
 
 

@@ -3,13 +3,15 @@
 import io
 import signal
 import sys
+from typing import Annotated
 
 import typer
 
 from ..core.errors import InputError
+from ..core.release import RELEASE
 from ..crypto.errors import ProtocolError, Refusal
-from . import audit, federation, imputing, setup
-from .console import complain
+from . import audit, federation, imputing, setup, upkeep
+from .console import complain, say
 
 app = typer.Typer(
     help="Fill the gaps in hospitals' tables together, under encryption, without pooling them.",
@@ -17,6 +19,23 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # Rich tracebacks can show variables, and so data.
 )
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"cipherfill {RELEASE}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the release.")
+    ] = False,
+) -> None:
+    pass
+
+
 app.command()(imputing.demo)
 app.command()(imputing.impute)
 app.command(
@@ -27,17 +46,24 @@ app.command("analyze", help="Impute and draw, then fit a regression over all sit
 )
 app.command()(imputing.apply)
 app.command()(federation.coordinate)
+app.command()(upkeep.status)
+app.command()(upkeep.abort)
 app.command()(federation.ui)
 
-study = typer.Typer(help="Draft and check the study file.", no_args_is_help=True)
+study = typer.Typer(help="Draft, check and change the study file.", no_args_is_help=True)
 study.command("init")(setup.init_study)
 study.command("check")(setup.check_study)
+study.command()(upkeep.add)
+study.command()(upkeep.remove)
+study.command("rekey")(upkeep.rekey_study)
+study.command()(upkeep.notify)
 app.add_typer(study, name="study")
 
 site = typer.Typer(help="Set up a party, and take part in runs.", no_args_is_help=True)
 site.command("init")(setup.init_site)
 site.command()(setup.approve)
 site.command()(federation.join)
+site.command("rekey")(upkeep.rekey_site)
 app.add_typer(site, name="site")
 
 app.add_typer(audit.app, name="audit")

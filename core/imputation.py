@@ -23,7 +23,7 @@ from .regression.analysis import Analysis, Answer
 from .regression.formula import Formula
 from .regression.joint import Joint
 from .regression.noisy import noisy_answer
-from .schema import Cells, Floats, Schema
+from .schema import Cells, Floats, Indices, Schema
 from .study import Plan, Settings
 from .summary import Steps, both
 
@@ -66,8 +66,12 @@ def impute_site(
     secret: str,
     turn: int | None = None,
     analyses: Sequence[Analysis] = (),
+    current: Cells | None = None,
 ) -> Steps[Imputation]:
-    """With exact totals. `secret` seeds the site's draws. For `turn`, see `evaluate`."""
+    """With exact totals. `secret` seeds the site's draws. For `turn`, see `evaluate`.
+
+    With `current`, only `cells` are summed, and the result is for that later version of the table.
+    """
     learned = yield from learn(cells, schema, settings, min_count)
     model, random, errors = learned.model, local_stream("draws", secret), []
     summed = with_small_groups_merged(cells, schema, min_count)
@@ -83,7 +87,34 @@ def impute_site(
     )
     if settings.evaluate and model.fit:
         errors = yield from evaluate(cells, model.encoding, settings, min_count, turn)
-    return Imputation(learned, draws, errors, answers=answers)
+    result = Imputation(learned, draws, errors, answers=answers)
+    return result if current is None else _extended(result, cells, current, fits, random)
+
+
+def _extended(
+    result: Imputation,
+    summed: Cells,
+    current: Cells,
+    fits: Sequence[GaussianFit],
+    random: np.random.Generator,
+) -> Imputation:
+    """For a later version of the table than the one that was summed."""
+    model = result.learned.model
+    values, sources = model.impute(current), fingerprints.find_rows(current, summed, model.encoding.table)
+    fresh = model.draw(current, fits, random) or [values] * len(result.draws)
+    return replace(
+        result,
+        learned=replace(result.learned, values=_carried(result.learned.values, sources, values)),
+        draws=[_carried(old, sources, new) for old, new in zip(result.draws, fresh, strict=True)],
+    )
+
+
+def _carried(old: list[Floats], sources: Indices, new: list[Floats]) -> list[Floats]:
+    """Rows that were summed keep what the run gave them."""
+    return [
+        np.where((sources < 0) | np.isnan(before[sources] + after), after, before[sources])
+        for before, after in zip(old, new, strict=True)
+    ]
 
 
 def share_noisily(cells: Cells, plan: Plan, sites: int, keeper: ModelKeeper, run: str) -> Steps[Spending]:
@@ -104,7 +135,14 @@ def share_noisily(cells: Cells, plan: Plan, sites: int, keeper: ModelKeeper, run
 
 
 def impute_from(
-    shared: SharedModel, cells: Cells, plan: Plan, sites: int, spending: Spending, *, secret: str
+    shared: SharedModel,
+    cells: Cells,
+    plan: Plan,
+    sites: int,
+    spending: Spending,
+    *,
+    secret: str,
+    current: Cells | None = None,
 ) -> Steps[Imputation]:
     """The rest of a noisy run. It takes no round, unless an analysis is marked as exact."""
     learned, settings, random = (
@@ -131,4 +169,5 @@ def impute_from(
         else noisy_answer(each, Formula.of(each, plan.table).labels, shared.regressions.get(each.question))
         for each in plan.analysis
     ]
-    return Imputation(learned, draws, errors, spending, answers)
+    result = Imputation(learned, draws, errors, spending, answers)
+    return result if current is None else _extended(result, cells, current, fits, random)

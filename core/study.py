@@ -13,7 +13,7 @@ from .regression.analysis import SITE, Analysis
 from .regression.formula import Formula
 from .schema import Name, Record, Schema, fold
 
-MAX_SITES = 500
+MIN_SITES, MAX_SITES = 3, 500
 COORDINATOR = "coordinator"
 NO_PRIVACY = "there is no [privacy] section; give it an epsilon, such as 3, or exact = true"
 AUTO: Literal["auto"] = "auto"
@@ -96,6 +96,11 @@ class Member(Record):
     key: PublicKey
 
 
+class Roster(Record):
+    coordinator: PublicKey
+    sites: dict[Name, PublicKey]
+
+
 class Plan(Record):
     """What to compute. It is all that a run on one machine needs."""
 
@@ -130,6 +135,11 @@ class Plan(Record):
     def exact_analyses(self) -> list[Analysis]:
         return [each for each in self.analysis if each.exact or not self.noisy]
 
+    @property
+    def sums_exactly(self) -> bool:
+        """Whether any total has no noise, and so needs the guards."""
+        return not self.noisy or bool(self.exact_analyses)
+
     def check_coalition(self, sites: int) -> None:
         if self.privacy and self.privacy.colluders >= max(sites, 2):
             raise InputError(f"privacy.colluders must be below the number of sites, {sites}; lower it")
@@ -147,6 +157,11 @@ class Study(Plan):
     """Seconds for which a party may keep a step waiting."""
     coordinator: PublicKey
     sites: tuple[Member, ...] = Field(min_length=1, max_length=MAX_SITES)
+    quorum: int | None = Field(default=None, ge=MIN_SITES)
+    """The fewest sites with which a run goes ahead, once it has waited `roll_call` seconds for all."""
+    roll_call: float = Field(default=600, gt=0, strict=True, allow_inf_nan=False)
+    earlier: tuple[Roster, ...] = ()
+    """Rosters that the study has had. They serve only to audit its old runs."""
 
     @model_validator(mode="after")
     def _parties_are_distinct(self) -> Self:
@@ -162,6 +177,26 @@ class Study(Plan):
             raise ValueError(NO_PRIVACY)
         self.check_coalition(len(self.sites))
         return self
+
+    @model_validator(mode="after")
+    def _can_spare_a_site(self) -> Self:
+        if self.quorum is None:
+            return self
+        if not self.noisy or self.sums_exactly:
+            raise ValueError(
+                "a quorum needs noisy totals throughout, as exact ones would differ by just the absent site"
+            )
+        # Any two runs must have a site in common, to hand on the model.
+        if not max(self.noisy.colluders, len(self.sites) / 2) < self.quorum <= len(self.sites):
+            raise ValueError(
+                "the quorum must be over half of the sites and at most all, and above privacy.colluders"
+            )
+        return self
+
+    @property
+    def rosters(self) -> list[Roster]:
+        """The last is in force."""
+        return [*self.earlier, Roster(coordinator=self.coordinator, sites=self.roster)]
 
     @property
     def roster(self) -> dict[str, str]:

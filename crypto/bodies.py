@@ -63,7 +63,8 @@ class Abort(Body):
 
 
 def explain(party: str, reason: Reason, absent: Sequence[str] = ()) -> str:
-    why = " ".join(filter(None, [REASONS[reason], ", ".join(absent)]))
+    link = "; nor has " if reason == "study" else " "
+    why = link.join(filter(None, [REASONS[reason], ", ".join(absent)]))
     return f"The run was ended by {party}: {why}.{'' if absent else ' The details stay with that party.'}"
 
 

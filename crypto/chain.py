@@ -15,7 +15,7 @@ from collections.abc import Sequence
 
 from . import secure_sum
 from .bodies import Abort, Aborted, Hello, Opening
-from .errors import BadMessage, MissedRoll, OtherRelease
+from .errors import BadMessage, Drifted, MissedRoll, OtherRelease
 from .identity import Identity
 from .messages import FORMAT, Kind, Message, bundle, file_name, unbundle
 
@@ -67,11 +67,20 @@ class Chain:
 
     def check(self, message: Message, sender: str) -> Message:
         """Is it `sender`'s message for the current step?"""
+        header = self.authenticate(message, sender, self.step).header
+        if header.previous != self.head:
+            raise BadMessage(message.name, "it follows another history than this one")
+        if header.kind not in self._kinds(sender):
+            raise BadMessage(message.name, f"{header.kind!r} is out of turn")
+        return message
+
+    def authenticate(self, message: Message, sender: str, step: int) -> Message:
+        """Did `sender` write it for that step? Raises `Aborted` if it ends the run."""
         header = message.header
         key = self.opening.coordinator if sender == COORDINATOR else self.opening.sites[sender]
         if not message.is_signed_by(key):
             raise BadMessage(message.name, f"it was altered, or is not signed by {sender}")
-        if (header.run, header.step, header.sender) != (self.run, self.step, sender):
+        if (header.run, header.step, header.sender) != (self.run, step, sender):
             raise BadMessage(message.name, "it is replayed from another run or step")
         if message.format != self._format:
             raise OtherRelease({sender: f"a release with messages of format {message.format}"})
@@ -80,10 +89,6 @@ class Chain:
             if sender not in (COORDINATOR, abort.party):
                 raise BadMessage(message.name, "it speaks for another party")
             raise Aborted(abort)
-        if header.previous != self.head:
-            raise BadMessage(message.name, "it follows another history than this one")
-        if header.kind not in self._kinds(sender):
-            raise BadMessage(message.name, f"{header.kind!r} is out of turn")
         return message
 
     def answer(self, messages: Sequence[Message]) -> bytes:
@@ -98,10 +103,11 @@ class Chain:
         """The kind and the summary of that answer."""
         first = messages[0].header
         for each in messages:
-            if _owed(each) != _owed(messages[0]):
-                raise BadMessage(
-                    each.name, f"it is out of step with {first.sender}; install one release everywhere"
-                )
+            # A `done` holds a keyed digest of the site's model.
+            if _owed(each) != _owed(messages[0]) or (
+                first.kind == "done" and each.header.sha256 != first.sha256
+            ):
+                raise Drifted(each.header.sender, first.sender)
         return _owed(messages[0])
 
     def accept(self, message: Message, answered: Sequence[Message]) -> list[Message]:
@@ -124,28 +130,27 @@ class Chain:
                 raise BadMessage(message.name, f"it does not answer {each.name}")
             if _owed(each) != (header.kind, header.summary):
                 raise BadMessage(message.name, f"it is no answer to {each.name}")
+        if carried:
+            self.agreed(carried)
         self.step, self.head, self.closed = self.step + 1, message.digest, header.kind == "close"
         return carried
 
     def names(self) -> set[str]:
-        """Of the messages that have a place so far. A site that missed the roll may have said hello."""
-        names = {
-            file_name(step, party) for step in range(1, self.step) for party in (COORDINATOR, *self.sites)
-        }
-        return names | {
-            file_name(0, COORDINATOR),
-            *(file_name(HELLO_STEP, each) for each in self.opening.sites),
+        """Of the messages that the chain has taken in."""
+        steps = range(1, self.step)
+        return {file_name(0, COORDINATOR)} | {
+            file_name(step, party) for step in steps for party in (COORDINATOR, *self.sites)
         }
 
     def _call_roll(self, roll: Message, answered: Sequence[Message]) -> list[Message]:
-        hellos = unbundle(roll, len(roll.header.inputs))
-        present = [each.header.sender for each in hellos]
+        hellos, present = unbundle(roll, len(roll.header.inputs)), present_at(roll)
         in_order = present == [site for site in self.sites if site in present]
-        if not in_order or len(present) < (self.opening.quorum or len(self.sites)):
+        fewest = max(self.opening.quorum or len(self.sites), len(self.sites) // 2 + 1)
+        if not in_order or len(present) < fewest:
             raise BadMessage(roll.name, "it does not answer exactly the roster's sites, or its quorum")
         hellos = list(map(self.check, hellos, present))
         if any(each.header.sender not in present for each in answered):
-            raise MissedRoll(f"Run {self.run} went ahead before this site had said hello.")
+            raise MissedRoll(self.run)
         self.sites = present
         if self._format > 1:
             self.dealer = max(hellos, key=lambda each: each.body(Hello).holds).header.sender
@@ -162,6 +167,11 @@ class Chain:
         if self.step == KEY_STEP:
             return ("key",) if sender == self.dealer else ("ready",)
         return ("hello",) if self.step == HELLO_STEP else ("upload", "done")
+
+
+def present_at(roll: Message) -> list[str]:
+    """As the roll has it. `Chain.accept` checks that."""
+    return [each.header.sender for each in unbundle(roll, len(roll.header.inputs))]
 
 
 def _owed(message: Message) -> tuple[Kind, str]:

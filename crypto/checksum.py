@@ -35,6 +35,10 @@ class Checksum:
         offsets = sum(self._offset(label, site) for site in sites)
         return (claimed - offsets - self._weigh(limbs[:-LIMBS], label)) % PRIME == 0
 
+    def digest(self, text: str) -> bytes:
+        """Tells those without the key only whether two texts are the same."""
+        return self._derive(f"digest {text}")
+
     def _derive(self, purpose: str) -> bytes:
         return HKDFExpand(SHA256(), 32, purpose.encode()).derive(self._key)
 

@@ -28,8 +28,24 @@ class OtherRelease(ProtocolError):
         self.parties = tuple(releases)
 
 
+class Drifted(ProtocolError):
+    def __init__(self, site: str, other: str) -> None:
+        super().__init__(
+            f"The model at {site} is out of step with that at {other}, though both had the same totals. "
+            "Compare `cipherfill --version` and the libraries at the two, and install them again."
+        )
+
+
+class Stopped(ProtocolError):
+    def __init__(self, party: str) -> None:
+        super().__init__(f"The run was stopped by the operator of {party}.")
+
+
 class MissedRoll(ProtocolError):
     """The others had their quorum. The run goes on without this site."""
+
+    def __init__(self, run: str) -> None:
+        super().__init__(f"Run {run} went ahead before this site had said hello. It catches up at the next.")
 
 
 class Refusal(Exception):

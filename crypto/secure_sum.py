@@ -57,6 +57,9 @@ class SiteCipher:
             upload.append(wire.to_bytes(ciphertext))
         return b"".join(upload)
 
+    def digest(self, text: str) -> bytes:
+        return self._checksum.digest(text)
+
     def decrypt(self, total: bytes, form: Format | Ring, label: str, count: int) -> Floats:
         length = count * form.limbs + checksum.LIMBS
         if len(total) != _ciphertexts_for(length) * wire.CIPHERTEXT_BYTES:

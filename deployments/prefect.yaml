@@ -1,5 +1,5 @@
 # Prefect deployments for a cipherfill study; `cipherfill study init` writes this file.
-# Only the coordinator has a schedule: it starts each site once a run.
+# Only the coordinator has schedules: it starts each site once a run, and prunes old runs.
 # Delete the deployment of a site that uses `cipherfill site join --wait` instead of a worker.
 name: "registry"
 
@@ -14,6 +14,17 @@ deployments:
       name: "registry-coordinator"
     schedules:
       - cron: "0 2 * * 1"
+        timezone: UTC
+
+  - name: "registry-coordinator-prune"
+    entrypoint: cipherfill.flows.deployed.prune
+    tags: ["study:registry", "coordinator"]
+    work_pool:
+      name: "registry-coordinator"
+    parameters:
+      older_than: 90  # days
+    schedules:
+      - cron: "0 4 1 * *"
         timezone: UTC
 
   - name: "registry-lyon"

@@ -50,7 +50,7 @@ class Cluster:
         self._folder, self._stack, password = folder, stack, secrets.token_hex()
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         url = f"http://127.0.0.1:{self.port}/api"
-        self._environment = {
+        self.environment = {
             **{name: value for name, value in os.environ.items() if not name.startswith("PREFECT_")},
             **NO_TELEMETRY,
             "PREFECT_HOME": str(folder / "prefect"),
@@ -68,7 +68,7 @@ class Cluster:
             process = subprocess.Popen(
                 [sys.executable, "-m", "prefect", *arguments],
                 cwd=self._folder,
-                env=self._environment | environment,
+                env=self.environment | environment,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

@@ -9,7 +9,7 @@ from prefect.states import Failed
 
 from ..core.errors import InputError
 from ..core.study import Study
-from ..storage.deployments import COORDINATOR_FLOW, SITE_FLOW
+from ..storage.deployments import COORDINATOR_FLOW, PRUNE_FLOW, SITE_FLOW
 from ..storage.home import Home
 from ..tasks.discovery import Lookout
 from ..tasks.monitor import Monitor
@@ -32,6 +32,14 @@ def join(run: str | None = None) -> object:
         federation.join(home, study, Lookout(home, monitor).wait(run), monitor)
 
     return _act(work, coordinator=False)
+
+
+@flow(name=PRUNE_FLOW, persist_result=False, log_prints=False)
+def prune(older_than: float = 90) -> object:
+    """Verify the runs that are over so many days old, and delete their ciphertexts."""
+    return _act(
+        lambda home, study, monitor: federation.prune(home, study, older_than, monitor), coordinator=True
+    )
 
 
 def _act(work: Callable[[Home, Study, Monitor], object], *, coordinator: bool) -> object:

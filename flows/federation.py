@@ -6,17 +6,18 @@ from contextlib import contextmanager, suppress
 
 from ..core.errors import InputError
 from ..core.study import COORDINATOR, Study
-from ..crypto.errors import BadMessage, ProtocolError
+from ..crypto.errors import BadMessage, ProtocolError, Stopped
 from ..crypto.messages import Message, file_name
 from ..report.pages import render
 from ..storage.exchange import Unreachable
 from ..storage.home import Home
 from ..storage.outputs import staged
-from ..tasks import guards
+from ..tasks import audit, guards
 from ..tasks.coordinator import Coordinator, new_run
 from ..tasks.delivery import Delivered, write_run
+from ..tasks.discovery import Lookout
 from ..tasks.monitor import Monitor
-from ..tasks.party import Interrupted, Party, Seat, is_stale, secrets_lifetime
+from ..tasks.party import STOP, Interrupted, Party, Seat, is_stale, secrets_lifetime
 from ..tasks.results import SiteResult
 from ..tasks.site import Site
 from ..tasks.work import AtSite
@@ -24,7 +25,7 @@ from ..tasks.work import AtSite
 
 def coordinate(home: Home, study: Study, monitor: Monitor) -> dict[str, object]:
     """Resume the run that was interrupted, or else open a new one."""
-    with home.locked(seconds=0):
+    with _acting(home, study, monitor, patience=0):
         for run in home.state.unfinished():
             _end_unless_resumable(home, Coordinator(_seat(home, study, run, monitor)))
         run = next(iter(home.state.unfinished()), None) or new_run(after=max(home.state.runs(), default=""))
@@ -37,12 +38,16 @@ def coordinate(home: Home, study: Study, monitor: Monitor) -> dict[str, object]:
 
 def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResult, Delivered] | None:
     """Take part in a run, or resume it. None if this site has already seen it through."""
-    with home.locked(study.timeout):
+    with _acting(home, study, monitor, patience=study.timeout):
         home.state.expire(secrets_lifetime(study))
         if outcome := home.state.outcome(run):
             if outcome.error:
                 raise ProtocolError(f"Run {run} has already failed at {home.name}. Start a new one.")
             return None
+        if newer := [each for each in home.state.unfinished() if each > run]:
+            raise ProtocolError(
+                f"Run {run} is over: {home.name} has since joined {newer[0]}. Resume that one."
+            )
         # Each run charges the account as it found it, so no two may be open.
         for other in set(home.state.unfinished()) - {run}:
             home.state.end(other, error=f"It was interrupted, and run {run} took its place.")
@@ -52,6 +57,8 @@ def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResu
         with _taking_part(home, site):
             _drive(site)
             warnings = guards.after_run(study, home.name, work.cells)
+            if work.summed and study.sums_exactly:
+                warnings += guards.as_warnings([guards.held_back(home.name)])
             result = SiteResult(home.name, study, work.cells, site.result, site.receipt, warnings)
             with staged(home.out, home.inputs, run) as stage:
                 imputation = result.imputation
@@ -74,6 +81,57 @@ def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResu
     return result, delivered
 
 
+def abort(home: Home, study: Study, monitor: Monitor) -> list[str]:
+    """End the open run for everyone, whether or not a process of this party is in it."""
+    runs = home.state.unfinished()
+    if not runs and home.name != COORDINATOR and (run := Lookout(home, monitor).open_run()):
+        home.state.begin(run)
+        runs = [run]
+    for run in runs:
+        _stop(home, study, run)
+    with (
+        suppress(ProtocolError),
+        home.locked(seconds=0),
+    ):  # If a process holds the lock, it ends the run here.
+        for run in set(runs) & set(home.state.unfinished()):
+            home.state.end(run, error=str(Stopped(home.name)))
+    return runs
+
+
+def prune(home: Home, study: Study, days: float, monitor: Monitor) -> None:
+    """Each of the study's old runs is verified first, and left alone if it fails."""
+    exchange, spared = home.exchange(study), []
+    for run in audit.older_than(exchange, days):
+        try:
+            if (archive := audit.Archive(exchange, run)).opening().study == study.name:
+                monitor.say(f"Run {run}: freed {archive.prune(study) / 1e6:.1f} MB.")
+        except ProtocolError as error:
+            spared.append(f"Run {run} is left as it is. {error}")
+    if spared:
+        raise ProtocolError(" ".join(spared))
+
+
+def _stop(home: Home, study: Study, run: str) -> None:
+    seat = _seat(home, study, run, Monitor())
+    seat.journal.keep(STOP, b"")
+    party = Coordinator(seat) if home.name == COORDINATOR else Site(seat, AtSite(home, study, run))
+    with suppress(BadMessage):  # Its process was quicker, and will see the note.
+        party.tell(Stopped(home.name))
+
+
+@contextmanager
+def _acting(home: Home, study: Study, monitor: Monitor, patience: float) -> Iterator[None]:
+    """As the party's only process. A run that was cancelled or stopped is not resumed."""
+    with home.locked(patience), monitor.taking_over(home.folder) as cancelled:
+        for run in home.state.unfinished():
+            if cancelled or home.state.journal(run).recall(STOP) is not None:
+                _stop(home, study, run)
+                home.state.end(run, error=str(Stopped(home.name)))
+        if caveat := home.exchange(study).caveat():
+            monitor.warn(caveat)
+        yield
+
+
 def _seat(home: Home, study: Study, run: str, monitor: Monitor) -> Seat:
     return Seat(
         study, run, home.name, home.identity(), home.exchange(study), monitor, home.state.journal(run)
@@ -87,7 +145,7 @@ def _drive(party: Party) -> None:
 
 @contextmanager
 def _taking_part(home: Home, party: Party) -> Iterator[None]:
-    """A run ends for good here, unless the process is stopped or the exchange is out of reach."""
+    """A run ends for good here, unless the process is merely stopped or the exchange is out of reach."""
     home.state.begin(party.run)
     try:
         yield
@@ -98,6 +156,11 @@ def _taking_part(home: Home, party: Party) -> Iterator[None]:
         home.state.end(
             party.run, digest=party.chain.head if party.finished else None, error=str(error) or repr(error)
         )
+        raise
+    except BaseException:
+        if party.seat.monitor.is_cancelled():
+            party.give_up(stopped := Stopped(party.name))
+            home.state.end(party.run, error=str(stopped))
         raise
     home.state.end(party.run, digest=party.chain.head)
 

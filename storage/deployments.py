@@ -6,6 +6,15 @@ from collections.abc import Iterable
 from ..core.study import COORDINATOR
 
 IMPUTE_FLOW, COORDINATOR_FLOW, SITE_FLOW = "cipherfill-impute", "cipherfill-coordinate", "cipherfill-site"
+PRUNE_FLOW = "cipherfill-prune"
+_JOIN = "cipherfill.flows.deployed.join"
+_PRUNING = """\
+    parameters:
+      older_than: 90  # days
+    schedules:
+      - cron: "0 4 1 * *"
+        timezone: UTC
+"""
 
 
 def tags_of(study: str, party: str) -> list[str]:
@@ -20,11 +29,13 @@ def deployment_of(study: str, party: str) -> str:
 def draft_deployments(study: str, sites: Iterable[str], cron: str | None) -> str:
     schedule = f"    schedules:\n      - cron: {json.dumps(cron)}\n        timezone: UTC\n" if cron else ""
     blocks = [_block(study, COORDINATOR, "cipherfill.flows.deployed.coordinate") + schedule]
-    blocks += [_block(study, site, "cipherfill.flows.deployed.join") for site in sites]
+    if cron:
+        blocks.append(_block(study, COORDINATOR, "cipherfill.flows.deployed.prune", "-prune") + _PRUNING)
+    blocks += [_block(study, site, _JOIN) for site in sites]
     deployments = "\n".join(blocks)
     return f"""\
 # Prefect deployments for a cipherfill study; `cipherfill study init` writes this file.
-# Only the coordinator has a schedule: it starts each site once a run.
+# Only the coordinator has schedules: it starts each site once a run, and prunes old runs.
 # Delete the deployment of a site that uses `cipherfill site join --wait` instead of a worker.
 name: {json.dumps(study)}
 
@@ -35,12 +46,17 @@ deployments:
 {deployments}"""
 
 
-def _block(study: str, party: str, entrypoint: str) -> str:
-    name = json.dumps(deployment_of(study, party))
+def with_site(deployments: str, study: str, site: str) -> str:
+    block = _block(study, site, _JOIN)
+    return deployments if block.partition("\n")[0] in deployments else f"{deployments.rstrip()}\n\n{block}"
+
+
+def _block(study: str, party: str, entrypoint: str, suffix: str = "") -> str:
+    pool = deployment_of(study, party)
     return f"""\
-  - name: {name}
+  - name: {json.dumps(pool + suffix)}
     entrypoint: {entrypoint}
     tags: {json.dumps(tags_of(study, party))}
     work_pool:
-      name: {name}
+      name: {json.dumps(pool)}
 """

@@ -18,7 +18,7 @@ R = TypeVar("R", bound=Record)
 
 def read_toml(path: Path, newest: int = 1) -> dict[str, Any]:
     try:
-        return _known_format(path, tomllib.loads(_read_text(path)), newest)
+        return _known_format(path, tomllib.loads(read_text(path)), newest)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}. Correct it there.") from None
 
@@ -36,16 +36,15 @@ def read_harmonising(path: Path) -> dict[str, dict[str, Own]]:
 
 
 def read_model(path: Path) -> Model:
+    text = read_text(path)
     try:
-        content = json.loads(_read_text(path))
-    except (ValueError, RecursionError) as error:
-        if path.is_file():
-            raise InputError(f"{path} is not a model. Give a run's sites/SITE/model.json.") from None
-        raise error
+        content = json.loads(text)
+    except (ValueError, RecursionError):
+        raise InputError(f"{path} is not a model. Give a run's sites/SITE/model.json.") from None
     return validate(Model, _known_format(path, content, newest=2), path)
 
 
-def _read_text(path: Path) -> str:
+def read_text(path: Path) -> str:
     try:
         content = path.read_bytes()
         return content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")

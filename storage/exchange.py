@@ -1,11 +1,13 @@
 """The exchange: a folder of write-once messages for each run. Nothing read from it is trusted."""
 
+import errno
 import os
 import stat
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from http import HTTPStatus
 from pathlib import Path
 from typing import Protocol, TypeVar
 
@@ -13,6 +15,7 @@ from ..core.errors import InputError
 from ..crypto.errors import BadMessage, ProtocolError
 from ..crypto.messages import MAX_MESSAGE_BYTES, is_run
 from .files import draft, write_atomically
+from .mounts import slow_lookups
 
 T = TypeVar("T")
 
@@ -38,14 +41,14 @@ class Store(Protocol):
 
 class Folder:
     def __init__(self, root: Path, *, durable: bool = True) -> None:
-        self._root, self._durable = root, durable
+        self.root, self._durable = root, durable
 
     def read(self, path: str) -> bytes:
         status = self._at(path).lstat()
         # A pipe or a device would block. Anything but a file reads as a malformed message.
         if not stat.S_ISREG(status.st_mode):
             return b""
-        with (self._root / path).open("rb") as file:
+        with (self.root / path).open("rb") as file:
             return file.read(min(status.st_size, MAX_MESSAGE_BYTES + 1))
 
     def create(self, path: str, content: bytes) -> None:
@@ -67,9 +70,9 @@ class Folder:
 
     def _at(self, path: str) -> Path:
         """A share that has gone must not be taken for empty, or made anew on the local disk."""
-        if not self._root.is_dir():
-            raise ConnectionError(f"{self._root} is gone")
-        return self._root / path
+        if not self.root.is_dir():
+            raise ConnectionError(f"{self.root} is gone")
+        return self.root / path
 
 
 class Bucket:
@@ -91,7 +94,24 @@ class Bucket:
             raise
 
     def create(self, path: str, content: bytes) -> None:
-        self._fs.pipe_file(f"{self._root}/{path}", content, mode="create")
+        try:
+            self._fs.pipe_file(f"{self._root}/{path}", content, mode="create")
+        except Exception as error:
+            # s3fs knows only Amazon's wording of this answer, and MinIO has another.
+            response = getattr(error.__cause__ or error, "response", None) or {}
+            if response.get("ResponseMetadata", {}).get("HTTPStatusCode") == HTTPStatus.PRECONDITION_FAILED:
+                raise FileExistsError(path) from None
+            raise
+
+    def check(self) -> None:
+        """Listing cannot tell a bucket that is missing from a folder that is empty."""
+        bucket, _, prefix = self._root.partition("/")
+        try:
+            self._fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=prefix and f"{prefix}/", MaxKeys=1)
+        except FileNotFoundError:
+            raise InputError(
+                f"The bucket {bucket} does not exist. Create it, or correct the address."
+            ) from None
 
     def replace(self, path: str, content: bytes) -> None:
         self._fs.pipe_file(f"{self._root}/{path}", content)
@@ -144,6 +164,14 @@ class Exchange:
             )
         return cls(Folder(Path(location)))
 
+    def check(self) -> None:
+        if isinstance(self._store, Bucket):
+            Exchange(self._store, pauses=())._retry(self._store.check)
+        self.runs()
+
+    def caveat(self) -> str | None:
+        return slow_lookups(self._store.root) if isinstance(self._store, Folder) else None
+
     def runs(self) -> list[str]:
         """Oldest first."""
         return list(filter(is_run, self.names("")))
@@ -184,7 +212,7 @@ class Exchange:
         while True:
             try:
                 return request()
-            except (FileNotFoundError, NotADirectoryError, FileExistsError):
+            except (FileNotFoundError, NotADirectoryError, FileExistsError, InputError):
                 raise
             except Exception as error:  # S3 clients have their own families of errors.
                 pause = next(pauses, None)
@@ -193,8 +221,14 @@ class Exchange:
                     or isinstance(error, PermissionError)
                     or "Credentials" in type(error).__name__
                 ):
+                    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+                    remedy = (
+                        "Make room with `cipherfill audit prune`"
+                        if full
+                        else "Check the connection and the permissions"
+                    )
                     raise Unreachable(
-                        f"The exchange fails ({type(error).__name__}: {error}). Check the connection and the "
-                        "permissions, then start again: the run resumes."
+                        f"The exchange fails ({type(error).__name__}: {error}). {remedy}, then start again: "
+                        "the run resumes."
                     ) from None
                 time.sleep(pause)

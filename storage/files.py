@@ -16,11 +16,14 @@ def draft(path: Path, content: bytes, *, mode: int = 0o666, durable: bool = True
     path.parent.mkdir(parents=True, exist_ok=True)
     hidden = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
-        with open(hidden, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            file.write(content)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
+        try:
+            with open(hidden, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+                file.write(content)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+        except OSError as error:  # It names the hidden file, or none.
+            raise OSError(error.errno, error.strerror, str(path)) from None
         yield hidden
     finally:
         hidden.unlink(missing_ok=True)

@@ -76,7 +76,8 @@ class Home:
             settings = PartySettings.model_validate({"format": 1, **given})
         if (folder / KEY).exists() or (folder / SETTINGS).exists():
             raise InputError(
-                f"{folder} already holds an identity. Edit its {SETTINGS}, or use another folder."
+                f"{folder} already holds an identity. Edit its {SETTINGS}, or replace the key with "
+                "`cipherfill site rekey`."
             )
         try:
             for each in [folder] if settings.name == COORDINATOR else [folder, folder / settings.out]:
@@ -85,16 +86,20 @@ class Home:
             raise InputError(
                 f"Cannot make {error.filename}: {error.strerror}. Choose another folder."
             ) from None
-        identity = Identity()
-        card = {"format": 1, "name": settings.name, "key": identity.public}
-        write_atomically(folder / KEY, identity.to_pem(), mode=PRIVATE_FILE)
-        write_atomically(folder / f"{settings.name}.pub", _as_toml(card))
+        _make_identity(folder, settings.name)
         write_atomically(
             folder / SETTINGS,
             _as_toml(settings.model_dump(exclude_none=True, exclude={"columns"})),
             mode=PRIVATE_FILE,
         )
         return cls(folder)
+
+    def replace_key(self) -> None:
+        """All else stays: the guard on reruns and the privacy account must outlive any key."""
+        with self.locked(seconds=0):
+            for run in self.state.unfinished():
+                self.state.end(run, error="It was interrupted, and the key was replaced.")
+            _make_identity(self.folder, self.name)
 
     def require(self, *, coordinator: bool) -> None:
         if (self.name == COORDINATOR) != coordinator:
@@ -107,7 +112,9 @@ class Home:
             exposed = os.name == "posix" and path.stat().st_mode & 0o077
             identity = Identity.from_pem(path.read_bytes())
         except (OSError, ValueError, TypeError):
-            raise InputError(f"{path} is missing or damaged. Restore it, or make a new identity.") from None
+            raise InputError(
+                f"{path} is missing or damaged. Restore it, or run `cipherfill site rekey`."
+            ) from None
         if exposed:
             raise InputError(f"Other users can read {path}. Run `chmod 600` on it.")
         return identity
@@ -118,20 +125,16 @@ class Home:
                 f"The study does not list {self.name} with this folder's key. Send {self.card} to its author."
             )
 
-    def changes_roster(self, study: Study) -> bool:
-        """Whether this site has seen totals over other sites than these."""
-        if not (self.folder / APPROVED).exists() or next(self.state.versions(), None) is None:
-            return False
-        return read_study(self.folder / APPROVED).roster.keys() != study.roster.keys()
+    def approved(self) -> Study | None:
+        return read_study(self.folder / APPROVED) if (self.folder / APPROVED).exists() else None
 
     def approve(self, study: Study, source: Path) -> None:
         self.check_membership(study)
         write_atomically(self.folder / APPROVED, source.read_bytes(), mode=PRIVATE_FILE)
 
     def study(self) -> Study:
-        if not (self.folder / APPROVED).exists():
+        if not (study := self.approved()):
             raise InputError(f"{self.name} has approved no study. Run `cipherfill site approve study.toml`.")
-        study = read_study(self.folder / APPROVED)
         self.check_membership(study)
         return study
 
@@ -164,6 +167,12 @@ class Home:
             yield
         finally:
             lock.release()
+
+
+def _make_identity(folder: Path, name: str) -> None:
+    identity = Identity()
+    write_atomically(folder / KEY, identity.to_pem(), mode=PRIVATE_FILE)
+    write_atomically(folder / f"{name}.pub", _as_toml({"format": 1, "name": name, "key": identity.public}))
 
 
 def _as_toml(content: dict[str, object]) -> bytes:

@@ -4,6 +4,7 @@ runs/RUN/journal/       secrets and sent messages, for resuming; erased when the
 runs/RUN/ledger/        see `ledger`
 runs/RUN/outcome.json   how the run ended
 rows/                   fingerprints of each version of the table that has been summed
+rows/last               the version that was summed last: see `rows`
 """
 
 import hashlib
@@ -123,6 +124,12 @@ class State:
         content = np.sort(rows).astype("<u8").tobytes()
         path = self.folder / "rows" / _name_of(content)
         write_atomically(path, content, mode=PRIVATE_FILE, durable=self._durable)
+
+    def last_summed(self) -> bytes | None:
+        return Journal(self.folder / "rows").recall("last")
+
+    def keep_summed(self, packed: bytes) -> None:
+        Journal(self.folder / "rows").keep("last", packed)
 
     def _run(self, run: str) -> Path:
         return self.folder / "runs" / run

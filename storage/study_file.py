@@ -65,6 +65,9 @@ name = {toml(name)}
 exchange = {toml(exchange)}
 # Seconds that a site may keep a step waiting before the run ends.
 timeout = 3600
+# With noisy totals, a run can go ahead with this many sites, after waiting `roll_call` seconds for all.
+# quorum = 3
+# roll_call = 600
 
 # The roster: public keys from `cipherfill site init`. Confirm their fingerprints with their owners.
 {f"coordinator = {toml(coordinator.key)}" if coordinator else '# coordinator = "..."'}

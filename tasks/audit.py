@@ -3,15 +3,20 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 
+from ..core.study import Roster, Study
 from ..crypto.bodies import Aborted, Opening
-from ..crypto.chain import COORDINATOR, KEY_STEP, Chain
+from ..crypto.chain import COORDINATOR, HELLO_STEP, KEY_STEP, Chain, present_at
 from ..crypto.errors import BadMessage, ProtocolError
 from ..crypto.messages import Message, file_name
 from ..storage.exchange import Exchange
 from ..storage.ledger import Entry, Ledger
+from .party import opening_of
 
 PRUNED, PRUNED_NOTE = "pruned", b"cipherfill pruned 1\n"
+# A party that ends a run for these reasons has seen what may be tampering.
+SUSPICIOUS = ("message", "total")
 LISTED = ("run", "step", "round", "time", "sender", "kind", "summary", "bytes", "sha256")
 
 
@@ -25,6 +30,8 @@ class Verdict:
     """Of a whole run."""
 
     opening: Opening
+    sites: list[str]
+    """Those that took part."""
     digest: str
     rounds: int
     added_again: int
@@ -42,8 +49,8 @@ class Archive:
             raise BadMessage(f"{run}/{PRUNED}", "it is not the note that pruning leaves")
         self._pruned = note is not None
 
-    def verify(self, trusted: Opening | None = None) -> Verdict:
-        """Raises at the first message that is bad, missing, or ends the run early."""
+    def verify(self, trusted: Study | None = None) -> Verdict:
+        """Raises at the first message that is bad or missing, and `Aborted` if a party ended the run."""
         verdict = self._verify_chain(trusted)
         if 0 < verdict.added_again < verdict.rounds:
             raise ProtocolError(
@@ -51,29 +58,64 @@ class Archive:
             )
         return verdict
 
-    def _verify_chain(self, trusted: Opening | None) -> Verdict:
-        first = self.read(file_name(0, COORDINATOR))
-        opening = first.body(Opening)
-        if trusted and (opening.coordinator, opening.sites) != (trusted.coordinator, trusted.sites):
-            raise BadMessage(first.name, "its roster is not the one that you trust")
+    def opening(self) -> Opening:
+        """Unverified."""
+        return self.read(file_name(0, COORDINATOR)).body(Opening)
+
+    def _verify_chain(self, trusted: Study | None) -> Verdict:
+        first, opening = self.read(file_name(0, COORDINATOR)), self.opening()
+        if trusted:
+            if Roster(coordinator=opening.coordinator, sites=opening.sites) not in trusted.rosters:
+                raise BadMessage(first.name, "its roster is not the one that you trust")
+            if opening.digest == trusted.digest and opening != opening_of(trusted):
+                raise BadMessage(first.name, "its roster or quorum is not that of the study which it names")
         chain, added_again = Chain(self.run, opening, first.format), 0
         chain.accept(chain.check(first, COORDINATOR), [])
-        while not chain.closed:
-            added_again += self._verify_step(chain)
-        expected = chain.names()
-        for name in self._names:
-            if name not in expected:
-                raise BadMessage(f"{self.run}/{name}", "it has no place in this run")
-        return Verdict(opening, str(chain.head), chain.step - KEY_STEP - 2, added_again)
+        try:
+            while not chain.closed:
+                added_again += self._verify_step(chain)
+        except (Missing, Aborted) as error:
+            # A party that waits in vain says so in its next place.
+            last = range(chain.step, chain.step + 3)
+            with suppress(*[BadMessage] * isinstance(error, Missing)):  # Later messages only show that it is.
+                if ends := self._verify_the_rest(chain, last):
+                    alarms = [ProtocolError(str(each)) for each in ends if each.abort.reason in SUSPICIOUS]
+                    raise (*alarms, *ends)[0] from None
+            raise
+        self._verify_the_rest(chain, range(0))
+        return Verdict(opening, chain.sites, str(chain.head), chain.step - KEY_STEP - 2, added_again)
+
+    def _verify_the_rest(self, chain: Chain, steps: range) -> list[Aborted]:
+        """Messages outside the chain: of these last steps, and of sites that missed the roll."""
+        places = [(step, party) for step in steps for party in (COORDINATOR, *chain.sites)]
+        places += [
+            (step, site)
+            for step in (HELLO_STEP, KEY_STEP)
+            for site in chain.opening.sites
+            if site not in chain.sites
+        ]
+        rest, ends = set(self._names) - chain.names(), []
+        for step, party in places:
+            if (name := file_name(step, party)) in rest:
+                rest.remove(name)
+                try:
+                    chain.authenticate(self.read(name), party, step)
+                except Aborted as end:
+                    ends += [end] * (party in (COORDINATOR, *chain.sites))
+                    continue
+                if party == COORDINATOR or step > chain.step:  # The run went on past its supposed end.
+                    rest.add(name)
+        for name in sorted(rest):
+            raise BadMessage(f"{self.run}/{name}", "it has no place in this run")
+        return ends
 
     def _verify_step(self, chain: Chain) -> bool:
         """Whether a sum was added again."""
-        try:
-            messages = [chain.check(self.read(file_name(chain.step, site)), site) for site in chain.sites]
-        except Missing:
-            with suppress(Missing):  # The coordinator may say why.
-                chain.check(self.read(file_name(chain.step, COORDINATOR)), COORDINATOR)
-            raise
+        sites = chain.sites
+        if chain.step == HELLO_STEP and chain.opening.quorum:
+            present = present_at(chain.check(self.read(file_name(HELLO_STEP, COORDINATOR)), COORDINATOR))
+            sites = [each for each in sites if each in present]
+        messages = [chain.check(self.read(file_name(chain.step, site)), site) for site in sites]
         answer = chain.check(self.read(file_name(chain.step, COORDINATOR)), COORDINATOR)
         chain.accept(answer, messages)
         if any(len(each.payload) < each.header.size for each in (answer, *messages)):
@@ -128,10 +170,10 @@ class Archive:
                 )
         return entries
 
-    def prune(self) -> int:
+    def prune(self, trusted: Study | None = None) -> int:
         """Drop the ciphertexts of a run that has ended, unless it is faulty. Returns bytes freed."""
         with suppress(Aborted):
-            self._verify_chain(None)
+            self._verify_chain(trusted)
         self._exchange.put(self.run, PRUNED, PRUNED_NOTE)
         self._pruned, freed = True, 0
         for name in self._names:
@@ -140,3 +182,8 @@ class Archive:
                 self._exchange.replace(self.run, name, bytes(message.pruned()))
                 freed += len(message.payload)
         return freed
+
+
+def older_than(exchange: Exchange, days: float) -> list[str]:
+    cutoff = f"{datetime.now(UTC) - timedelta(days=days):%Y%m%d-%H%M%S}"
+    return [name for name in exchange.runs() if name[: len(cutoff)] <= cutoff]

@@ -3,12 +3,13 @@
 import secrets
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
-from ..crypto.chain import COORDINATOR, KEY_STEP
+from ..crypto.bodies import Abort, Aborted
+from ..crypto.chain import COORDINATOR, HELLO_STEP, KEY_STEP, present_at
 from ..crypto.errors import Refusal
-from ..crypto.messages import Message
+from ..crypto.messages import Message, file_name
 from .party import Party, Seat, check_releases
 
 TITLES = {"roll": "call the roll", "keys": "pass on the sealed key", "close": "close the run"}
@@ -54,10 +55,50 @@ class Coordinator(Party):
             yield
             self.title = f"add up round {self.rounds + 1}" if chain.step > KEY_STEP else "agree on a key"
             asked = time.monotonic()
-            messages = self._await(chain.sites, study.timeout)
+            messages = (
+                self._call_roll() if chain.step == HELLO_STEP else self._await(chain.sites, study.timeout)
+            )
             self._waited += time.monotonic() - asked
             self._answer(messages)
         self._name_strangers()
+
+    def _call_roll(self) -> list[Message]:
+        seat = self.seat
+        called = seat.journal.recall(name := file_name(HELLO_STEP, COORDINATOR))
+        sites = present_at(Message.read(name, called)) if called else self.chain.sites
+        try:
+            hellos = self._await(sites, seat.study.timeout)
+        except Aborted as error:
+            if error.abort.reason != "study":
+                raise
+            raise Aborted(
+                Abort(
+                    party=error.abort.party, reason="study", absent=self._also_unapproved(error.abort.party)
+                )
+            ) from None
+        if absent := [each for each in sites if each not in {hello.header.sender for hello in hellos}]:
+            seat.monitor.late(self, absent)
+            seat.monitor.warn(f"The run goes ahead without {', '.join(absent)}.")
+        return hellos
+
+    def _also_unapproved(self, first: str) -> tuple[str, ...]:
+        """Waits a little for the rest, so that one run names them all."""
+        silent, found = [each for each in self.chain.sites if each != first], []
+        deadline = time.monotonic() + min(self.seat.study.timeout / 20, 60)
+        while silent and time.monotonic() < deadline:
+            time.sleep(0.5)
+            for sender, message in list(self._fetch(silent, HELLO_STEP)):
+                silent.remove(sender)
+                try:
+                    self.chain.check(message, sender)
+                except Aborted as error:
+                    found += [sender] * (error.abort.reason == "study")
+        return tuple(found)
+
+    def _has_enough(self, arrived: Sequence[str], seconds: float) -> bool:
+        study = self.seat.study
+        quorate = study.quorum is not None and len(arrived) >= study.quorum
+        return quorate and self.chain.step == HELLO_STEP and seconds > min(study.roll_call, study.timeout)
 
     def _answer(self, messages: list[Message]) -> None:
         chain = self.chain
@@ -78,7 +119,8 @@ class Coordinator(Party):
         chain.accept(self._send(write), messages)
 
     def _name_strangers(self) -> None:
-        for name in sorted(set(self.seat.exchange.names(self.seat.run)) - self.chain.names())[:20]:
+        late = {file_name(HELLO_STEP, each) for each in self.seat.study.roster}
+        for name in sorted(set(self.seat.exchange.names(self.seat.run)) - self.chain.names() - late)[:20]:
             self.seat.monitor.warn(
                 f"Message {name!r} is rejected: it is from no party of the roster. It was not read."
             )

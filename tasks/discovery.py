@@ -31,7 +31,7 @@ class Lookout:
             return run
         self._monitor.say(f"Waiting for a run of {self._study.name}")
         start, timeout = time.monotonic(), self._study.timeout
-        while not (run := self._open_run()):
+        while not (run := self.open_run()):
             waited = time.monotonic() - start
             if waited > timeout and not forever:
                 raise ProtocolError(f"No run opened in {timeout:g} s. Start the coordinator, or use --wait.")
@@ -48,7 +48,7 @@ class Lookout:
         self._exchange = self._home.exchange(self._study)
         self._openings: dict[str, Message | None] = {}
 
-    def _open_run(self) -> str | None:
+    def open_run(self) -> str | None:
         opening = next(filter(None, map(self._opening, reversed(self._exchange.runs()))), None)
         if opening is None:
             return None
@@ -69,7 +69,7 @@ class Lookout:
                     self._home.state.end(run, error=f"It was interrupted, and run {before} took its place.")
 
     def _ended_before_we_came(self, run: str) -> bool:
-        """The coordinator answers without us only to end a run. If it did so on our watch, we hear why."""
+        """The coordinator answers without us to end a run, or with a quorum. If on our watch, we hear why."""
         name = file_name(HELLO_STEP, COORDINATOR)
         content = self._exchange.get(run, name)
         return content is not None and Message.read(f"{run}/{name}", content).header.time < self._since
@@ -82,7 +82,8 @@ class Lookout:
             try:
                 message = Message.read(f"{run}/{name}", content)
                 opening = message.body(Opening)
-                if opening.study == study.name:
+                retired = {each.coordinator for each in study.earlier} - {study.coordinator}
+                if opening.study == study.name and opening.coordinator not in retired:
                     Chain(run, opening_of(study), message.format).check(message, COORDINATOR)
                     self._openings[run] = message if opening.sites.get(site) == study.roster[site] else None
             except ProtocolError as error:

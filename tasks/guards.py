@@ -6,9 +6,7 @@ from ..core.cells.fingerprints import Prints, rows_changed
 from ..core.methods.census import Action
 from ..core.privacy.small_groups import groups_to_merge
 from ..core.schema import Cells
-from ..core.study import Guards, Plan
-
-MIN_SITES = 3
+from ..core.study import MIN_SITES, Guards, Plan
 
 
 def objections_to_roster(guards: Guards, sites: int) -> list[str]:
@@ -44,6 +42,13 @@ def after_run(plan: Plan, site: str, cells: Cells) -> list[Action]:
         "and each is filled as its own."
     )
     return [Action(column=plan.table.group, action="small groups merged", reason=reason)]
+
+
+def held_back(site: str) -> str:
+    return (
+        f"{site} has changed too little to be summed anew, or has changed during the run. It takes part with "
+        "the rows that it summed before, and the others are filled from the model."
+    )
 
 
 def as_warnings(reasons: Iterable[str]) -> list[Action]:

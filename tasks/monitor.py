@@ -1,6 +1,8 @@
 """How a run is watched. Nothing that passes through here is private."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Protocol
 
 
@@ -29,6 +31,16 @@ class Monitor:
 
     def waiting(self, party: Stepper, absent: Sequence[str], seconds: float) -> None:
         self.say(f"{party.title}: waiting for {', '.join(absent)} ({seconds:.0f} s)")
+
+    def late(self, party: Stepper, sites: Sequence[str]) -> None:
+        """It is time to tell someone."""
+
+    def taking_over(self, home: Path) -> AbstractContextManager[bool]:
+        """While this process acts for the party. Gives whether the last one to do so was cancelled."""
+        return nullcontext(False)
+
+    def is_cancelled(self) -> bool:
+        return False
 
     def warn(self, text: str) -> None:
         pass

@@ -12,14 +12,26 @@ from ..core.release import RELEASE, is_compatible
 from ..core.study import Study
 from ..crypto.bodies import Abort, Aborted, Hello, Opening, Reason, explain
 from ..crypto.chain import COORDINATOR, KEY_STEP, Chain
-from ..crypto.errors import BadMessage, BadTotal, OtherRelease, OutOfRange, ProtocolError, Refusal
+from ..crypto.errors import (
+    BadMessage,
+    BadTotal,
+    Drifted,
+    MissedRoll,
+    OtherRelease,
+    OutOfRange,
+    ProtocolError,
+    Refusal,
+    Stopped,
+)
 from ..crypto.identity import Identity
 from ..crypto.messages import Message, file_name
 from ..storage.exchange import Exchange
 from ..storage.state import Journal
 from .monitor import Monitor
 
-SHORTEST_PAUSE, LONGEST_PAUSE = 0.02, 5.0
+STOP = "stop"
+"""In the journal, it tells the party's process to end the run."""
+SHORTEST_PAUSE, LONGEST_PAUSE = 0.02, 3.0
 PATIENCE = 2.0
 """Seconds before a wait is worth a line in the log."""
 
@@ -48,6 +60,8 @@ _REASONS: dict[type[Exception], Reason] = {
     BadTotal: "total",
     OutOfRange: "range",
     OtherRelease: "release",
+    Drifted: "drift",
+    Stopped: "stopped",
 }
 
 
@@ -72,7 +86,13 @@ def _reason(error: Exception) -> Reason:
 
 
 def opening_of(study: Study) -> Opening:
-    return Opening(study=study.name, digest=study.digest, coordinator=study.coordinator, sites=study.roster)
+    return Opening(
+        study=study.name,
+        digest=study.digest,
+        coordinator=study.coordinator,
+        sites=study.roster,
+        quorum=study.quorum,
+    )
 
 
 def check_releases(hellos: Sequence[Message]) -> None:
@@ -137,9 +157,9 @@ class Party(ABC):
 
     def give_up(self, error: Exception) -> None:
         """Tell the others, as far as the exchange allows."""
-        if self.name == COORDINATOR or not isinstance(error, Aborted):
+        if self.name == COORDINATOR or not isinstance(error, Aborted | MissedRoll):
             with suppress(ProtocolError, InputError, OSError):
-                self._abort(_abort_for(self.name, error))
+                self.tell(error)
 
     @abstractmethod
     def _script(self) -> Iterator[None]:
@@ -147,40 +167,71 @@ class Party(ABC):
 
     def _send(self, write: Callable[[], Message]) -> Message:
         name, journal = file_name(self.chain.step, self.name), self.seat.journal
+        self._heed_the_operator()
         if content := journal.recall(name):
             self._sent = self.chain.check(Message.read(f"{self.run}/{name}", content), self.name)
         else:
             message = write()
             journal.keep(name, content := bytes(message))
             self._sent = message
-        self.seat.exchange.put(self.run, name, content)
+        try:
+            self.seat.exchange.put(self.run, name, content)
+        except BadMessage:
+            self._heed_the_operator()  # The command that stops a run may have taken this place.
+            raise
         return self._sent
 
     def _await(self, senders: Sequence[str], timeout: float) -> list[Message]:
-        """The current step's checked messages from `senders`."""
-        run, step, arrived = self.seat.run, self.chain.step, dict[str, Message]()
+        """The current step's checked messages from `senders`, or from as many as `_has_enough` wants."""
+        step, arrived = self.chain.step, dict[str, Message]()
         start, next_notice = time.monotonic(), PATIENCE
         while True:
+            self._heed_the_operator()
             absent, asked = [each for each in senders if each not in arrived], time.monotonic()
-            names = [file_name(step, each) for each in absent]
-            for sender, name, content in zip(
-                absent, names, self.seat.exchange.get_many(run, names), strict=True
-            ):
-                if content is not None:
-                    arrived[sender] = self.chain.check(Message.read(f"{run}/{name}", content), sender)
-            if not (absent := [each for each in senders if each not in arrived]):
-                return [arrived[each] for each in senders]
-            now = time.monotonic()
+            arrived |= self._collect(absent)
+            absent, now = [each for each in senders if each not in arrived], time.monotonic()
+            if not absent or self._has_enough(list(arrived), now - start):
+                return [arrived[each] for each in senders if each in arrived]
             if now - start > timeout:
                 raise TimedOut(absent, timeout)
             if now - start > next_notice:
                 self.seat.monitor.waiting(self, absent, now - start)
                 next_notice += min(2 * next_notice, 60)
+            if (
+                now - start > PATIENCE
+            ):  # Those who have sent their part can end the run only in their next place.
+                for sender, message in self._fetch(list(arrived), step + 1):
+                    with suppress(BadMessage):  # It is rejected in its turn.
+                        self.chain.authenticate(message, sender, step + 1)
             # A slow store is asked less often, and so is any store once the wait has been long.
             time.sleep(min(max(SHORTEST_PAUSE, now - asked, (now - start) / 8), LONGEST_PAUSE))
 
-    def _abort(self, abort: Abort) -> None:
-        seat, last = self.seat, self._sent
+    def _has_enough(self, arrived: Sequence[str], seconds: float) -> bool:
+        return False
+
+    def _collect(self, senders: Sequence[str]) -> dict[str, Message]:
+        return {
+            sender: self.chain.check(each, sender) for sender, each in self._fetch(senders, self.chain.step)
+        }
+
+    def _fetch(self, senders: Sequence[str], step: int) -> Iterator[tuple[str, Message]]:
+        """Those that have come, unchecked."""
+        names = [file_name(step, each) for each in senders]
+        for sender, name, content in zip(
+            senders, names, self.seat.exchange.get_many(self.run, names), strict=True
+        ):
+            if content is not None:
+                yield sender, Message.read(f"{self.run}/{name}", content)
+
+    def _heed_the_operator(self) -> None:
+        if self.seat.journal.recall(STOP) is not None and not (
+            self._sent and self._sent.header.kind == "done"
+        ):
+            raise Stopped(self.name)
+
+    def tell(self, error: Exception) -> None:
+        """End the run for the others, in this party's next place."""
+        seat, last, abort = self.seat, self._sent, _abort_for(self.name, error)
         if stored := seat.journal.last_message():
             last = Message.read("in the journal", stored)
             with suppress(BadMessage):

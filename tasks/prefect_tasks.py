@@ -1,8 +1,8 @@
 """Each step of a party as a Prefect task run. Prefect sees titles and public errors, never data."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Generic, TypeVar, cast
 from uuid import UUID
 
@@ -12,6 +12,8 @@ from prefect.artifacts import create_progress_artifact, create_table_artifact, u
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
 from prefect.context import TagsContext, TaskRunContext
+from prefect.exceptions import PrefectException
+from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 from prefect.states import Failed
 
 from ..crypto.chain import COORDINATOR
@@ -31,6 +33,10 @@ class Shield(Generic[T]):
         self._party, self._work = party, work
         self.error: Exception | None = None
         self._ran = False
+
+    @property
+    def has_ended(self) -> bool:
+        return self._ran or self.error is not None
 
     def __call__(self) -> State[None] | None:
         """A failure is returned: Prefect pickles what a flow raises, whatever its settings."""
@@ -69,6 +75,8 @@ class PrefectMonitor(Monitor):
         self._progress: UUID | None = None
         self._change: float | None = None
         self.task_runs = 0
+        self.out_of_touch = False
+        """Whether the server has failed a request, or cannot be told of task runs."""
 
     def run(self, party: Stepper) -> None:
         def work() -> None:
@@ -82,8 +90,10 @@ class PrefectMonitor(Monitor):
         shield, step = Shield(party.name, work), coordinator_step if party.name == COORDINATOR else site_step
         self.task_runs += 1
         # A tagged task would ask the server about concurrency limits every time.
-        with TagsContext(current_tags=set()):
+        with TagsContext(current_tags=set()), self._if_possible():
             step(f"{party.name}: {party.title}", shield, return_state=True)
+        if not shield.has_ended:
+            shield()
         shield.unwrap()
         if party.change and party.change != self._change:
             self._change = party.change
@@ -105,12 +115,25 @@ class PrefectMonitor(Monitor):
         rows: Sequence[dict[str, str]] = [
             {"fact": name, "value": str(value)} for name, value in facts.items()
         ]
-        with suppress(HTTPError):
+        with self._if_possible():
             create_table_artifact(list(rows), key="cipherfill-run", description="What the run took")
+
+    @contextmanager
+    def _if_possible(self) -> Iterator[None]:
+        """A run is worth more than its record. It must not wait for a server that is gone, either."""
+        try:
+            with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}):
+                yield
+        except (HTTPError, PrefectException) as error:
+            if not self.out_of_touch:
+                self.out_of_touch = True
+                self.warn(
+                    f"Prefect's server fails ({type(error).__name__}). The run goes on; its record may not."
+                )
 
     def _show_progress(self, percent: float, text: str) -> None:
         get_run_logger().info("%s", text)
-        with suppress(HTTPError):  # A run is worth more than its progress bar.
+        with self._if_possible():
             if self._progress:
                 update_progress_artifact(self._progress, percent, text)
             else:

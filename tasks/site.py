@@ -19,8 +19,8 @@ from ..core.schema import Floats
 from ..core.summary import Steps, Summary, Totals, advance
 from ..crypto.agreement import Pairs, new_secret, public_share
 from ..crypto.bodies import Hello
-from ..crypto.chain import COORDINATOR
-from ..crypto.errors import BadMessage, Refusal
+from ..crypto.chain import COORDINATOR, HELLO_STEP, present_at
+from ..crypto.errors import BadMessage, MissedRoll, Refusal
 from ..crypto.messages import Kind, Message
 from ..crypto.packing import NARROW, RING, WHOLE, WIDE, Format, Ring
 from ..crypto.secure_sum import SiteCipher, new_key
@@ -52,6 +52,8 @@ class Receipt:
 class Work(ABC, Generic[T]):
     def __init__(self) -> None:
         self.keeper = ModelKeeper()
+        self.shared = ""
+        """After the rounds: a digest of what all sites should have made of the totals."""
 
     def prepare(self) -> None:
         """Refuse now whatever can be refused: the site has not yet said hello."""
@@ -110,7 +112,7 @@ class Site(Party, Generic[T]):
             totals = yield from self._sum(state, cipher)
             state = advance(steps, totals)
         self.title = "finish the fit"
-        self._say("done")
+        self._say("done", lambda: cipher.digest(self._work.shared))
         yield
 
         self.title = "check the close"
@@ -180,6 +182,9 @@ class Site(Party, Generic[T]):
                 "Review the coordinator's study file, and approve it with `cipherfill site approve`."
             )
         self.chain.accept(message, [])
+        for _, roll in self._fetch([COORDINATOR] if self.seat.study.quorum else [], HELLO_STEP):
+            if self.name not in present_at(self.chain.check(roll, COORDINATOR)):
+                raise MissedRoll(self.run)
 
     def _say(self, kind: Kind, payload: Callable[[], bytes] = bytes) -> None:
         self._size += self._send(lambda: self.chain.sign(self.seat.identity, self.name, kind, payload())).size

@@ -1,11 +1,13 @@
 """What a site does in a run, apart from the protocol."""
 
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
+import numpy as np
+
+from ..core import agreement
 from ..core.cells import fingerprints
-from ..core.errors import InputError
 from ..core.imputation import Imputation, impute_from, impute_site, secret_for_draws, share_noisily
 from ..core.methods.noisy.sharing import factor_rank
 from ..core.schema import Cells
@@ -32,16 +34,31 @@ class Imputing(Work[Imputation]):
 
     def steps(self, sites: int) -> Steps[Callable[[], Imputation]]:
         plan, cells = self._plan, self.cells
-        secret = secret_for_draws(plan, cells, self.keeper.once("draws", secrets.token_bytes).hex())
+        summed, private = self.summed or cells, self.keeper.once("draws", secrets.token_bytes).hex()
+        secret, current = secret_for_draws(plan, summed, private), self.summed and cells
         if plan.noisy:
-            spending = yield from share_noisily(self.summed or cells, plan, sites, self.keeper, self._run)
-            rest = impute_from(self.keeper.model, cells, plan, sites, spending, secret=secret)
-            if not plan.exact_analyses:
+            spending = yield from share_noisily(summed, plan, sites, self.keeper, self._run)
+            self.shared, shared = agreement.of_noisy_run(self.keeper.model), self.keeper.model
+            if not plan.sums_exactly:
+                rest = impute_from(
+                    shared, cells, plan, sites, spending, secret=secret_for_draws(plan, cells, private)
+                )
                 return lambda: run_in_the_clear([rest])[0]
+            result = yield from impute_from(
+                shared, summed, plan, sites, spending, secret=secret, current=current
+            )
         else:
-            options = plan.table, plan.model, plan.guards.min_count
-            rest = impute_site(cells, *options, secret=secret, turn=self._turn, analyses=plan.analysis)
-        result = yield from rest
+            result = yield from impute_site(
+                summed,
+                plan.table,
+                plan.model,
+                plan.guards.min_count,
+                secret=secret,
+                turn=self._turn,
+                analyses=plan.analysis,
+                current=current,
+            )
+            self.shared = agreement.of_exact_run(result)
         return lambda: result
 
 
@@ -66,34 +83,51 @@ class AtSite(Imputing):
         with staged(home.out, home.inputs, self._run) as stage:
             self.destination.claim(stage)
         self.cells = table.cells(study)
-        rows = self._rows = check_site(home, study, self.cells)
         self.keeper = SiteKeeper(home.folder, self._run, study, home.state.journal(self._run))
         if study.noisy:
             self.keeper.account()
-            # Refusing to resume on a changed table would tell the others that a patient has come.
-            self.summed, _ = unpack_cells(
-                self.keeper.once("cells", lambda: pack_cells(self.cells, study.table))
-            )
-            return
-        version = fingerprints.of_table(rows)
-        if self.keeper.once("table", lambda: version) != version:
-            raise InputError("The table has changed since this run was interrupted. Start a new run.")
+        # A resumed run must sum the same rows, whatever has become of the table.
+        self._packed = self.keeper.once(
+            "cells", lambda: pack_cells(to_sum(home, study, self.cells), study.table)
+        )
+        if self._packed != pack_cells(self.cells, study.table):
+            self.summed, _ = unpack_cells(self._packed)
 
     def steps(self, sites: int) -> Steps[Callable[[], Imputation]]:
-        if not self._study.noisy:
-            self._home.state.remember(self._rows)
+        if self._study.sums_exactly:
+            self._home.state.remember(fingerprints.of_rows(self.summed or self.cells, self._study.table))
+            self._home.state.keep_summed(self._packed)
         return super().steps(sites)
 
 
-def check_site(home: Home, study: Study, cells: Cells) -> fingerprints.Prints:
-    """The site's own guards, whatever anyone asks. Returns the rows' fingerprints."""
-    rows = fingerprints.of_rows(cells, study.table)
-    objections = guards.objections_to_roster(study.guards, len(study.sites))
-    if study.noisy:  # A refusal that turned on one row more or less would give that row away.
+def to_sum(home: Home, study: Study, cells: Cells) -> Cells:
+    """The site's own guards, whatever anyone asks. If few rows have changed, the earlier ones are summed."""
+    for objection in guards.objections_to_roster(study.guards, len(study.sites)):
+        raise Refusal(objection)
+    if study.noisy:
         factor_rank(study)
-    else:
-        objections += guards.objections_to_rows(study.guards, home.name, len(cells))
-        objections += guards.objections_to_rerun(study.guards, home.name, rows, home.state.versions())
-    if objections:
-        raise Refusal(objections[0])
-    return rows
+    if not study.sums_exactly:  # A refusal that turned on one row more or less would give that row away.
+        return cells
+
+    def too_close(version: Cells) -> list[str]:
+        rows = fingerprints.of_rows(version, study.table)
+        return guards.objections_to_rerun(study.guards, home.name, rows, home.state.versions())
+
+    if objections := too_close(cells):
+        cells = next((each for each in _summed_before(home, study, cells) if not too_close(each)), cells)
+        objections = too_close(cells)
+    for objection in guards.objections_to_rows(study.guards, home.name, len(cells)) + objections:
+        raise Refusal(objection)
+    return cells
+
+
+def _summed_before(home: Home, study: Study, cells: Cells) -> Iterator[Cells]:
+    if stored := home.state.last_summed():
+        last, schema = unpack_cells(stored)
+        if schema == study.table:
+            yield last
+    # Release 0.1 kept only fingerprints. They find a version again if rows have only been added to it.
+    rows = fingerprints.told_apart(fingerprints.of_rows(cells, study.table))
+    for version in sorted(home.state.versions(), key=len, reverse=True):
+        if len(kept := np.flatnonzero(np.isin(rows, fingerprints.told_apart(version)))) == len(version):
+            yield cells.subset(kept)

@@ -1,4 +1,4 @@
-"""What users stored with format 1 must open in every release. Never regenerate `formats/1`: add a folder."""
+"""What users have stored must open in every release. Never regenerate a folder of `formats`: add one."""
 
 import base64
 import json
@@ -12,8 +12,11 @@ from consortium import ROOT, cli, finish, spawn
 
 from cipherfill.core.cells import fingerprints
 from cipherfill.core.cells.parsing import parse
+from cipherfill.core.privacy.account import patient_keys
 from cipherfill.crypto.identity import Identity
 from cipherfill.storage.home import Home, read_card
+from cipherfill.storage.privacy import read_account, read_shared_model
+from cipherfill.storage.rows import unpack_cells
 from cipherfill.storage.study_file import read_study
 
 
@@ -83,3 +86,43 @@ def test_an_estimator_that_was_pickled_unfitted_fits(stored):
     imputer = pickle.loads((stored / "pickles" / "unfitted.pickle").read_bytes())
     assert repr(imputer) == "MultilevelImputer(group='site', n_within=1)"
     assert imputer.fit(pd.read_csv(stored / "pickles" / "svd.expected.csv")).n_within_ == 1
+
+
+@pytest.fixture
+def second(tmp_path):
+    """A noisy run with an analysis, pruned; paris has had a new key since."""
+    return shutil.copytree(ROOT / "tests" / "formats" / "2", tmp_path / "2")
+
+
+def test_a_noisy_archive_verifies_and_its_ledger_opens(second):
+    state = Home(second / "lyon").state
+    digest = state.outcome(*state.runs()).digest
+    for study in (second / "study.toml", second / "lyon/approved.toml"):
+        output = cli("audit", "verify", second / "exchange", "--study", study, "--digest", digest)
+        assert ("another version" in output) == (study.name == "study.toml")
+    assert "of the budget" in cli(
+        "audit", "open", second / "exchange", "--home", second / "lyon", "--round", "1"
+    )
+
+
+def test_a_sites_account_model_and_rows_open(second):
+    home = Home(second / "lyon")
+    study = home.approved()
+    cells, spent = (
+        home.table(study).cells(study),
+        json.loads(cli("status", "--home", home.folder, "--format", "json")),
+    )
+    assert spent["privacy"]["spent"] == pytest.approx(3, abs=0.1)
+    assert set(read_account(home.folder).keys) == set(patient_keys(cells, study.table))
+    assert list(read_shared_model(home.folder).regressions) == [study.analysis[0].question]
+    stored, schema = unpack_cells(home.state.last_summed())
+    assert schema == study.table and fingerprints.find_rows(cells, stored, schema).tolist() == list(
+        range(150)
+    )
+
+
+def test_a_forest_fills_as_it_did_from_a_model_and_from_a_pickle(second):
+    cli("apply", second / "forest.model.json", second / "new.csv", "--out", second / "out")
+    assert pd.read_csv(second / "out/new.csv").equals(pd.read_csv(second / "forest.expected.csv"))
+    filled = pickle.loads((second / "forest.pickle").read_bytes()).transform(pd.read_csv(second / "new.csv"))
+    pd.testing.assert_frame_equal(filled, pd.read_csv(second / "pickle.expected.csv"))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..schema import Cells, Schema, fold
+from ..schema import Cells, Indices, Schema, fold
 
 Prints = NDArray[np.uint64]
 
@@ -47,6 +47,12 @@ def told_apart(prints: Prints) -> Prints:
     """Distinct even for equal rows. One more row leaves the others' as they are."""
     repeats = pd.Series(prints).groupby(prints).cumcount().to_numpy(np.uint64)
     return scramble(np.add(prints, repeats, dtype=np.uint64))
+
+
+def find_rows(cells: Cells, among: Cells, schema: Schema) -> Indices:
+    """Where each row is in another version of the table, or -1."""
+    wanted, known = (told_apart(of_rows(each, schema)) for each in (cells, among))
+    return pd.Index(known).get_indexer(pd.Index(wanted))
 
 
 def of_table(rows: Prints) -> bytes:

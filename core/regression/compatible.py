@@ -155,7 +155,7 @@ class Chain:
         self._centre[j] = centres[chosen]
         for model, move in zip(drawn, moves[chosen], strict=True):
             model.baseline[:] -= move
-        return offers[chosen]
+        return np.asarray(offers[chosen])
 
     def _offers(
         self, variable: Variable, rows: Indices, matrix: Floats, precision: Floats, current: Floats

@@ -42,7 +42,7 @@ def log_likelihoods(family: Family, y: Floats, predictor: Floats, dispersion: fl
         return -((y - predictor) ** 2) / 2 / dispersion
     predictor = np.clip(predictor, -FAR, FAR)
     return np.asarray(
-        y * predictor - (np.logaddexp(0, predictor) if family == "binomial" else np.exp(predictor))
+        y * predictor - (np.log1p(np.exp(predictor)) if family == "binomial" else np.exp(predictor))
     )
 
 

@@ -6,7 +6,7 @@ import sys
 import tempfile
 import urllib.request
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -36,6 +36,11 @@ _RECORD_ONLY = {
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "200",
 }
+FLUSH_SECONDS = 30
+
+
+class ServerFails(ProtocolError):
+    pass
 
 
 @contextmanager
@@ -52,6 +57,16 @@ def prefect_api() -> Iterator[str]:
         stack.enter_context(_explaining(url))
         stack.callback(flush)
         yield url
+
+
+def configured_api() -> AbstractContextManager[str]:
+    """For what an embedded server cannot do."""
+    os.environ.update(NO_TELEMETRY)
+    from prefect.settings import PREFECT_API_URL
+
+    if not PREFECT_API_URL.value():
+        raise InputError("This needs the consortium's Prefect server. Set PREFECT_API_URL.")
+    return prefect_api()
 
 
 @contextmanager
@@ -71,8 +86,8 @@ def flush() -> None:
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
-    EventsWorker.drain_all(timeout=60)
-    APILogWorker.drain_all(timeout=60)
+    EventsWorker.drain_all(timeout=FLUSH_SECONDS)
+    APILogWorker.drain_all(timeout=FLUSH_SECONDS)
 
 
 def _bypass_proxy() -> None:
@@ -109,7 +124,7 @@ def _explaining(url: str) -> Iterator[None]:
         yield
     except httpx.HTTPError as error:
         cause = error.response.reason_phrase if isinstance(error, httpx.HTTPStatusError) else "no answer"
-        raise ProtocolError(
+        raise ServerFails(
             f"The Prefect server at {url} fails: {cause}. Check that it runs, and PREFECT_API_URL and "
             "PREFECT_API_AUTH_STRING; or use --no-prefect."
         ) from None

@@ -17,7 +17,7 @@ from ...core.study import COORDINATOR, Plan, Study
 from ...tasks.monitor import Monitor
 from ...tasks.prefect_tasks import PrefectMonitor, Shield
 from .connection import flush
-from .summons import Summoner
+from .summons import PartyMonitor, Summoner
 
 T = TypeVar("T")
 
@@ -45,14 +45,14 @@ def run_as_flow(
     _quieten_console()
     with tags(*labels):
         state = shielded(return_state=True)
-    if run := state.state_details.flow_run_id:
+    if (run := state.state_details.flow_run_id) and not watcher.out_of_touch:
         _drain(run, watcher.task_runs)
     return shield.unwrap()
 
 
 def watcher_for(party: str, plan: Plan, monitor: Monitor) -> PrefectMonitor:
-    if party == COORDINATOR and isinstance(plan, Study):
-        return Summoner(monitor, plan)
+    if isinstance(plan, Study):
+        return (Summoner if party == COORDINATOR else PartyMonitor)(monitor, plan)
     return PrefectMonitor(monitor, plan.model.tol)
 
 

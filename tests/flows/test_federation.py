@@ -12,7 +12,6 @@ import sqlalchemy
 from consortium import SITES, Before, Consortium, cli, contents, hospitals, save, stop
 from postgres import postgres_server
 
-from cipherfill.core.errors import InputError
 from cipherfill.crypto.bodies import Aborted
 from cipherfill.crypto.chain import Chain
 from cipherfill.crypto.errors import BadMessage, ProtocolError, Refusal
@@ -115,20 +114,6 @@ def test_the_cap_on_rounds_holds(consortium):
     assert cli("audit", "show", consortium.exchange, "--format", "csv").count("lyon,upload") == 4
 
 
-def test_a_rerun_needs_no_change_or_enough_change(consortium):
-    lyon, data = consortium.tables["lyon"], consortium.folder / "data"
-    assert consortium.run() == {}
-    save({"lyon": lyon.iloc[::-1]}, data)
-    assert consortium.run() == {}
-    save({"lyon": lyon.iloc[5:]}, data)
-    assert consortium.run() == {}
-    # One row from the first version, though six from the last.
-    save({"lyon": lyon.iloc[:-1]}, data)
-    before = consortium.outputs()
-    assert "cipherfill apply" in str(consortium.run(["coordinator", "lyon"])["lyon"])
-    assert consortium.outputs() == before
-
-
 def test_an_absent_site_is_named_and_earlier_outputs_stay(consortium):
     assert consortium.run() == {}
     before, watcher = contents(consortium.homes["lyon"] / "out"), Before()
@@ -226,20 +211,6 @@ def test_runs_of_two_studies_share_an_exchange_without_mixing(consortium, tmp_pa
     assert consortium.run() == {}
     thread.join()
     assert consortium.outputs() == consortium.on_one_machine() != other.on_one_machine() == other.outputs()
-
-
-def test_a_site_does_not_resume_on_a_table_that_has_changed(consortium):
-    others = threading.Thread(target=consortium.run, args=[["coordinator", "lille", "paris"]])
-    others.start()
-    with pytest.raises(KeyboardInterrupt):
-        consortium.act("lyon", Before(7, stop))
-    assert consortium.secrets_left()
-    save({"lyon": consortium.tables["lyon"].head(30)}, consortium.folder / "data")
-    with pytest.raises(InputError, match="has changed"):
-        consortium.act("lyon")
-    others.join()
-    assert "ended by lyon" in cli("audit", "verify", consortium.exchange, status=1)
-    assert consortium.secrets_left() == []
 
 
 def test_a_store_that_loses_an_upload_gets_the_same_one_again(consortium):

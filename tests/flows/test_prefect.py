@@ -6,7 +6,9 @@ import socket
 import sqlite3
 import struct
 import sys
+import threading
 from contextlib import closing
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
 import pytest
@@ -133,6 +135,52 @@ def test_a_server_that_does_not_answer_gets_one_message(tmp_path):
         run = spawn("impute", *save(hospitals(), tmp_path), "--out", tmp_path / "out", env=environment)
         assert "--no-prefect" in finish(run, status=1)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_party_goes_on_without_a_server_that_is_down(tmp_path):
+    consortium = Consortium(tmp_path)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        environment = os.environ | {"PREFECT_API_URL": f"http://127.0.0.1:{closed.getsockname()[1]}/api"}
+        lyon = consortium.start("lyon", env=environment)
+        assert consortium.run(["coordinator", "lille", "paris"]) == {}
+        assert "Going on without it" in finish(lyon)
+
+
+def test_a_proxy_without_websockets_is_warned_of(tmp_path):
+    class Proxy(BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def forward(self):
+            body = self.rfile.read(int(self.headers["Content-Length"] or 0))
+            headers = {"Content-Type": "application/json"}
+            answer = httpx.request(
+                self.command, url + self.path, content=body, headers=headers, trust_env=False
+            )
+            self.send_response(answer.status_code)
+            self.send_header("Content-Length", str(len(answer.content)))
+            self.end_headers()
+            self.wfile.write(answer.content)
+
+        do_GET = do_POST = do_PATCH = do_PUT = forward
+
+    consortium, environment = Consortium(tmp_path), os.environ | {"PREFECT_HOME": str(tmp_path / "prefect")}
+    with (
+        spawn("ui", "--port", "0", env=environment) as server,
+        ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy,
+    ):
+        try:
+            url = address_of(server)
+            threading.Thread(target=proxy.serve_forever, daemon=True).start()
+            lyon = consortium.start(
+                "lyon", env=environment | {"PREFECT_API_URL": f"http://127.0.0.1:{proxy.server_port}/api"}
+            )
+            assert consortium.run(["coordinator", "lille", "paris"]) == {}
+            assert "pass WebSockets" in finish(lyon)
+        finally:
+            proxy.shutdown()
+            server.terminate()
+            finish(server)
 
 
 def test_the_example_deployments_are_what_study_init_writes():

@@ -70,7 +70,7 @@ def test_killed_parties_resume_the_same_run(seed, tmp_path):
     consortium, random, log = Consortium(tmp_path), np.random.default_rng(seed), tmp_path / "posts"
     expected = consortium.on_one_machine()
     steps = len(list(tmp_path.glob("one-machine/exchange/*/*.lyon.msg")))
-    # A site changes the file system eight times a step, and the coordinator four times.
+    # A site changes the file system at least eight times a step, and the coordinator four times.
     fuses = {
         name: int(random.integers(1, steps * (4 if name == "coordinator" else 8)))
         for name in consortium.homes
@@ -103,6 +103,14 @@ def test_a_run_over_s3_gives_the_same_tables(bucket, tmp_path):
     assert consortium.outputs() == consortium.on_one_machine()
     assert "freed" in cli("audit", "prune", bucket, "--older-than", "0")
     assert "is whole" in cli("audit", "verify", bucket, "--study", consortium.study)
+
+
+def test_study_check_notices_a_bucket_that_does_not_exist(bucket, tmp_path):
+    consortium = Consortium(tmp_path, exchange=bucket)
+    cli("study", "check", consortium.study)
+    consortium.amend(("s3://trial/", "s3://trail/"))
+    for options in ([], ["--home", consortium.homes["lyon"]]):
+        assert "trail does not exist" in cli("study", "check", consortium.study, *options, status=2)
 
 
 def test_a_message_on_s3_is_written_once(bucket):

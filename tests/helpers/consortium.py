@@ -4,7 +4,7 @@ import io
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from unittest import mock
 
@@ -159,11 +159,17 @@ class Consortium:
             return federation.coordinate(home, home.study(), monitor)
         return federation.join(home, home.study(), Lookout(home, monitor).wait(), monitor)
 
-    def run(self, parties=None, monitors=None):
+    def run(self, parties=None, monitors=None, resume=False):
         """Each party in a thread. Returns the errors of those that failed."""
+
+        def act(name, monitor):
+            with suppress(*[KeyboardInterrupt] * resume):
+                return self.act(name, monitor)
+            return self.act(name)
+
         parties = parties or list(self.homes)
         with ThreadPoolExecutor(len(parties)) as pool:
-            futures = {name: pool.submit(self.act, name, (monitors or {}).get(name)) for name in parties}
+            futures = {name: pool.submit(act, name, (monitors or {}).get(name)) for name in parties}
         return {name: each.exception() for name, each in futures.items() if each.exception()}
 
     def start(self, name, *options, **keywords):
