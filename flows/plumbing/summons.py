@@ -1,6 +1,7 @@
 """A party's flow run in a federation. The coordinator's also starts each site that has a deployment."""
 
 import asyncio
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,7 +23,9 @@ from ...tasks.monitor import Monitor, Stepper
 from ...tasks.prefect_tasks import PrefectMonitor
 
 LATE_EVENT = "cipherfill.site.late"
-LAST_FLOW_RUN = "flow-run"
+LAST_FLOW_RUN, ENDED = "flow-run", " ended"
+# How long a process that has let go of the party may need to tell the server.
+REPORTING_SECONDS = 10
 MAX_STARTS = 10
 # Shares of the study's timeout: after which a silent site is started again; and is said to be late.
 RESTART, LATE = 0.05, 0.25
@@ -36,16 +39,21 @@ class PartyMonitor(PrefectMonitor):
 
     @contextmanager
     def taking_over(self, home: Path) -> Iterator[bool]:
-        """A flow run that lost power would otherwise stay Running for ever."""
+        """A flow run that lost power, or its server, would otherwise stay Running for ever."""
         self._id, path, state = str(flow_run.get_id()), home / LAST_FLOW_RUN, None
         with (
             self._if_possible(),
             suppress(OSError, ValueError, ObjectNotFound),
             get_client(sync_client=True) as client,
         ):
-            last = UUID(path.read_text())
-            if (state := client.read_flow_run(last).state_type) == StateType.RUNNING:
-                client.set_flow_run_state(last, Crashed(message="Its process is gone."), force=True)
+            last, ended = UUID(path.read_text()[:36]), path.read_text().endswith(ENDED)
+            reporting = ended and time.time() - path.stat().st_mtime < REPORTING_SECONDS
+            if (state := client.read_flow_run(last).state_type) == StateType.RUNNING and not reporting:
+                client.set_flow_run_state(
+                    last,
+                    Crashed(message="Its process is gone. `cipherfill status` has the outcome."),
+                    force=True,
+                )
         write_atomically(path, self._id.encode(), mode=PRIVATE_FILE)
         if not asyncio.run(_takes_events()):
             self.out_of_touch = True
@@ -56,9 +64,9 @@ class PartyMonitor(PrefectMonitor):
         try:
             yield state in CANCELLED
         except Exception:
-            path.unlink()
+            path.write_text(self._id + ENDED)
             raise
-        path.unlink()
+        path.write_text(self._id + ENDED)
 
     def is_cancelled(self) -> bool:
         with self._if_possible(), get_client(sync_client=True) as client:

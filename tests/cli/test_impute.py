@@ -288,7 +288,7 @@ def test_apply_takes_one_row_with_an_unseen_level_in_an_unseen_group(tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (b"\x80\x04pickle", "not a model"),
+        (b"\x80\x04pickle", "not UTF-8"),
         (b'{"format": 3}', "Upgrade"),
         (b'{"format": 1}', "encoding"),
         (b"[]", "format"),

@@ -334,7 +334,7 @@ def test_no_site_can_be_shown_a_close_unless_all_are_done(consortium, monkeypatc
 
     def answer(chain, messages):
         if messages[0].header.kind == "done":
-            messages = [*messages[:-1], chain.sign(Identity(), "paris", "done")]
+            messages = [*messages[:-1], chain.sign(Identity(), "paris", "done", messages[0].payload)]
         return honest(chain, messages)
 
     monkeypatch.setattr(Chain, "answer", answer)

@@ -249,10 +249,17 @@ def test_the_first_noisy_covariance_less_the_last_does_not_show_how_sites_differ
         frame.add_prefix("x").mask(random.random(frame.shape) < 0.1).assign(site=np.repeat(list("abc"), 5000))
     )
     plan, tables = prepared(frame, method="gaussian")
-    models = []
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Spy, "save", lambda spy, model: models.append(setattr(spy, "model", model) or model))
-        observe(tables, plan)
-    first, *_, last = (each.within for each in models if each.labels)
     scatter = np.triu(offsets.T @ offsets / 3, 1)
-    assert abs(np.sum((first - last) * scatter) / np.sum(scatter**2)) < 0.25
+
+    def share_shown():
+        models = []
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(
+                Spy, "save", lambda spy, model: models.append(setattr(spy, "model", model) or model)
+            )
+            observe(tables, plan)
+        first, *_, last = (each.within for each in models if each.labels)
+        return np.sum((first - last) * scatter) / np.sum(scatter**2)
+
+    # The noise alone gives one run a spread of 0.2.
+    assert abs(np.mean([share_shown() for _ in range(24)])) < 0.25
