@@ -53,7 +53,7 @@ def _place(study: Study, name: str) -> int:
 @contextmanager
 def _editing(path: Path) -> Iterator[tuple[Study, Any]]:
     """The roster as it was is kept, so that its runs can still be audited."""
-    study, document = read_study(path), tomlkit.parse(read_text(path))
+    study, document = read_study(path), tomlkit.parse(read_text(path).rstrip() + "\n")
     yield study, document
     document.setdefault("earlier", tomlkit.aot()).append(study.rosters[-1].model_dump())
     text = tomlkit.dumps(document)

@@ -242,7 +242,7 @@ def test_a_new_folder_cannot_quietly_take_an_old_sites_place(consortium):
 
 def test_sites_are_added_and_removed_by_command(consortium):
     home, study = consortium.folder / "nice", consortium.study
-    before = study.read_text()
+    study.write_text(before := study.read_text().rstrip())
     assert "no site 'nice'" in cli("study", "remove", study, "nice", status=2) and study.read_text() == before
     cli("site", "init", "nice", "--home", home, "--table", consortium.files["lyon"])
     cli("study", "add", study, home / "nice.pub")

@@ -23,10 +23,6 @@ from cipherfill.storage.home import Home
 from cipherfill.storage.privacy import read_account
 from deployments.rehearse import FINAL, Cluster
 
-pytestmark = pytest.mark.skipif(
-    not os.environ.get("REHEARSE_YEAR"), reason="takes minutes; set REHEARSE_YEAR=1"
-)
-
 
 class Year:
     def __init__(self, folder, stack):

@@ -63,6 +63,12 @@ def test_effects_are_not_weakened(scenario):
     )
 
 
+def test_a_noisy_interval_allows_for_the_unknown_mean_of_a_column_that_a_site_lacks():
+    """It moves x, which interacts with that column. Otherwise x and x:c have much the same error."""
+    errors = {row["term"]: row["std.error"] for row in ours(SCENARIOS[2], 0)["cipherfill"]}
+    assert errors["x"] > 1.15 * errors["x:c"]
+
+
 def test_draws_carry_a_declared_interaction():
     tables = changed(cohort(600, 0), y=lambda each: each.y + each.x * each.z)
     tables = changed(tables, x=lambda each: each.x.mask(each.index % 2 == 0))
