@@ -65,7 +65,8 @@ def test_effects_are_not_weakened(scenario):
 
 def test_a_noisy_interval_allows_for_the_unknown_mean_of_a_column_that_a_site_lacks():
     """It moves x, which interacts with that column. Otherwise x and x:c have much the same error."""
-    errors = {row["term"]: row["std.error"] for row in ours(SCENARIOS[2], 0)["cipherfill"]}
+    rows = pd.DataFrame(row for _ in range(5) for row in ours(SCENARIOS[2], 0)["cipherfill"])
+    errors = rows.groupby("term")["std.error"].mean()
     assert errors["x"] > 1.15 * errors["x:c"]
 
 
