@@ -7,7 +7,7 @@ demo: $(VENV)/installed
 	$(VENV)/bin/cipherfill demo
 
 test: $(VENV)/installed-test
-	$(VENV)/bin/pytest -n 2
+	$(VENV)/bin/pytest -n 2 --dist worksteal
 
 # mypy cannot follow the mapping of folders to one package, so it reads an unpacked wheel.
 lint: $(VENV)/installed-test

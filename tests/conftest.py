@@ -21,3 +21,8 @@ def prefect_home(tmp_path_factory):
     home = tmp_path_factory.mktemp("prefect")
     os.environ["PREFECT_HOME"] = str(home)
     return home
+
+
+def pytest_collection_modifyitems(items):
+    """The year takes minutes, mostly waiting, so the other tests run beside it."""
+    items.sort(key=lambda item: item.path.name != "test_year.py")
