@@ -6,7 +6,9 @@ VENV ?= .venv
 demo: $(VENV)/installed
 	$(VENV)/bin/cipherfill demo
 
+# Tests start hundreds of processes. Where Python may not write bytecode, each would compile the source anew.
 test: $(VENV)/installed-test
+	$(VENV)/bin/python -m compileall -q api cli core crypto flows report storage tasks
 	$(VENV)/bin/pytest -n 2 --dist worksteal
 
 # mypy cannot follow the mapping of folders to one package, so it reads an unpacked wheel.

@@ -31,19 +31,27 @@ class Prior:
 
     def maximise(self, moments: Totals) -> GaussianFit:
         encoding, mean = self._encoding, moments[MEAN]
-        width, groups = encoding.width, encoding.groups
-        pull = self._strength * width / (encoding.rows + self._strength * width)
+        pull = self._strength * encoding.width / (encoding.rows + self._strength * encoding.width)
         within = (1 - pull) * np.outer(self._trust, self._trust) * moments[WITHIN]
         np.fill_diagonal(within, np.diag(moments[WITHIN]) + RIDGE)
+        between = self._steadied(moments[BETWEEN] - np.outer(mean, mean), within)
+        return GaussianFit(mean=mean, between=between, within=within)
 
-        # A few groups say little. Pull their variances together, and their correlations halfway
-        # toward those within groups: sites differ partly through their mix of patients.
-        between = moments[BETWEEN] - np.outer(mean, mean)
-        variances = np.maximum(np.diag(between), 0)
-        spread = np.sqrt((groups * variances + variances.mean() + 0.01) / (groups + 1))
+    def _steadied(self, between: Floats, within: Floats) -> Floats:
+        """A few groups say little, so their correlations are pulled halfway toward those within groups.
+
+        Sites differ partly through their mix of patients.
+        """
+        width, groups = self._encoding.width, self._encoding.groups
+        spread = np.sqrt(self._steady_variances(np.maximum(np.diag(between), 0)))
         target = (correlation(within) + np.eye(width)) / 2 * np.outer(spread, spread)
         pull = width / (groups + width)
-        return GaussianFit(mean=mean, between=(1 - pull) * between + pull * target, within=within)
+        return np.asarray((1 - pull) * between + pull * target)
+
+    def _steady_variances(self, variances: Floats) -> Floats:
+        """Between groups. They are pulled together."""
+        groups = self._encoding.groups
+        return np.asarray((groups * variances + variances.mean() + 0.01) / (groups + 1))
 
     def perturb(self, mode: GaussianFit, widest: Floats, random: np.random.RandomState) -> GaussianFit:
         encoding = self._encoding

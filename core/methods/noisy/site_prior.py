@@ -15,8 +15,9 @@ from .shared import Moments
 WEIGHTS = (1, 1 / 3, 1 / 10, 1 / 30, 1 / 100)
 PULLS = (0.001, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9)
 FOLDS = 5
-# What the shared mean and the shared variances between groups are worth, in groups.
-SHARED_GROUPS = 3
+# What the shared mean and the shared variances between groups are worth at best, in groups. They get half
+# of that if the shared covariance counts for this many rows for each encoded column.
+SHARED_GROUPS, HALF_WORTH = 3, 20
 FAR = 100
 # Sites differ partly through their mix of patients, so the correlations within groups say something of those
 # between them, which are not released. They are pulled this far toward none.
@@ -46,6 +47,7 @@ class SharedPrior(Prior):
             correlation(covariance) * np.outer(spread, spread),
             trust.weight * shared.worth,
         )
+        self._groups = SHARED_GROUPS * self._rows / (self._rows + HALF_WORTH * width)
         # A column that hardly varies here must not get a steeper slope for it.
         spread = np.maximum(spread, np.sqrt(np.diag(covariance)))
         self._unpulled = correlation(covariance) * np.outer(spread, spread)
@@ -55,15 +57,16 @@ class SharedPrior(Prior):
         self._between = _pulled(correlation(self._within), BETWEEN_PULL) * np.outer(spread, spread)
 
     def maximise(self, moments: Totals) -> GaussianFit:
-        groups, width = self._encoding.groups, self._encoding.width
+        groups = self._encoding.groups
         within = self._blend(moments[WITHIN], self._encoding.rows, self._rows)
-        mean = (groups * moments[MEAN] + SHARED_GROUPS * self._mean) / (groups + SHARED_GROUPS)
+        mean = (groups * moments[MEAN] + self._groups * self._mean) / (groups + self._groups)
         offset = moments[MEAN] - mean
         own = moments[BETWEEN] - np.outer(moments[MEAN], moments[MEAN]) + np.outer(offset, offset)
-        variances = groups * np.maximum(np.diag(own), 0) + SHARED_GROUPS * np.diag(self._between)
-        spread = np.sqrt(variances / (groups + SHARED_GROUPS))
-        target = (correlation(within) + np.eye(width)) / 2 * np.outer(spread, spread)
-        return self._fit(mean, (groups * own + width * target) / (groups + width), within)
+        return self._fit(mean, self._steadied(own, within), within)
+
+    def _steady_variances(self, variances: Floats) -> Floats:
+        share = self._groups / (self._encoding.groups + self._groups)
+        return np.asarray((1 - share) * super()._steady_variances(variances) + share * np.diag(self._between))
 
     def perturb(self, mode: GaussianFit, widest: Floats, random: np.random.RandomState) -> GaussianFit:
         rows, groups, width = self._encoding.rows, self._encoding.groups, self._encoding.width
