@@ -87,7 +87,7 @@ class Conditional:
             if i < len(self._cache):
                 yield batch, self._cache[i]
                 continue
-            inverse = np.asarray(np.linalg.inv(self.precision.take(self._block(batch))))
+            inverse = _inverses(self.precision.take(self._block(batch)))
             self._room -= inverse.size
             if self._room >= 0:
                 self._cache.append(inverse)
@@ -135,6 +135,22 @@ class Conditional:
             )
             np.add.at(total, cells.ravel(), products.ravel())
         return total.reshape(width, width)
+
+
+def _inverses(matrices: Floats) -> Floats:
+    """Of positive definite matrices. For many small ones, Cholesky's steps on all at once beat LAPACK."""
+    count, size, _ = matrices.shape
+    if count < 30 * size:
+        return np.asarray(np.linalg.inv(matrices))
+    stack = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    root = np.zeros_like(stack)
+    for k in range(size):
+        row = np.einsum("ijr,jr->ir", root[:k, :k], stack[k, :k])
+        root[k, k] = 1 / np.sqrt(stack[k, k] - np.einsum("ir,ir->r", row, row))
+        root[k, :k] = np.einsum("ijr,ir->jr", root[:k, :k], row) * -root[k, k]
+    for k in range(size):
+        stack[k, : k + 1] = stack[: k + 1, k] = np.einsum("ijr,ir->jr", root[k:, : k + 1], root[k:, k])
+    return np.ascontiguousarray(stack.transpose(2, 0, 1))
 
 
 def _in_groups(batch: Batch, block: Indices, width: int) -> Indices:

@@ -7,8 +7,12 @@ from stats_tables import CATEGORIES, METHODS, NUMBERS, every_method, federate, h
 
 from cipherfill.core.cells.parsing import locate_in, parse
 from cipherfill.core.imputation import impute_site
+from cipherfill.core.methods.census import take_census
 from cipherfill.core.methods.gaussian.conditional import Conditional, Patterns
+from cipherfill.core.methods.gaussian.prior import BETWEEN, MEAN, WITHIN, Prior
 from cipherfill.core.methods.model import Model
+from cipherfill.core.methods.noisy.shared import Moments
+from cipherfill.core.methods.noisy.site_prior import SharedPrior
 from cipherfill.core.methods.svd import solvers
 from cipherfill.core.schema import Cells, Column, Schema
 from cipherfill.core.simulation import multilevel_normal
@@ -118,11 +122,13 @@ def test_the_finest_site_sets_the_precision_and_any_site_the_sign():
     assert (profile.decimals, profile.signed) == (2, True)
 
 
-def test_conditional_means_and_covariances_follow_the_textbook():
+@pytest.mark.parametrize(("width", "count"), [(6, 80), (20, 3000)])
+def test_conditional_means_and_covariances_follow_the_textbook(width, count):
     random = np.random.default_rng(0)
-    covariance, rows = np.cov(random.standard_normal((6, 10))), random.standard_normal((6, 80))
-    gaps, groups = random.random(rows.shape) < 0.4, np.repeat([0, 1], 40)
-    expected, doubt = rows.copy(), np.zeros((2, 6, 6))
+    covariance = np.cov(random.standard_normal((width, 2 * width)))
+    rows = random.standard_normal((width, count))
+    gaps, groups = random.random(rows.shape) < 0.4, np.repeat([0, 1], count // 2)
+    expected, doubt = rows.copy(), np.zeros((2, width, width))
     for row, gap, group in zip(expected.T, gaps.T, groups, strict=True):
         slopes = covariance[gap][:, ~gap] @ np.linalg.inv(covariance[~gap][:, ~gap])
         row[gap] = slopes @ row[~gap]
@@ -130,6 +136,21 @@ def test_conditional_means_and_covariances_follow_the_textbook():
     conditional = Conditional(Patterns(gaps, groups), covariance)
     np.testing.assert_allclose(conditional.complete(rows), expected, atol=1e-10)
     np.testing.assert_allclose(conditional.covariance_by_group(2), doubt, atol=1e-10)
+
+
+def test_totals_that_are_nearly_all_noise_leave_a_site_with_its_own_fit():
+    schema = Schema(columns=tuple(Column(name=name, type="numeric") for name in NUMBERS))
+    cells = parse(TRUTH, schema, locate_in("the table"))
+    cells = Cells(cells.values, np.arange(len(cells)) % 3, ("a", "b", "c"))
+    (census,) = run_in_the_clear([take_census(cells, schema, 0)])
+    table, width = census.encoding.encode(cells), len(NUMBERS)
+    misleading = Moments(np.full(width, 2.0), np.full(width, 5.0), np.eye(width), worth=0.001)
+    moments = {MEAN: np.zeros(width), BETWEEN: 0.3 * np.eye(width), WITHIN: np.cov(table.matrix)}
+    alone, helped = (
+        prior.maximise(moments) for prior in (Prior(table.encoding), SharedPrior(table, misleading, 5))
+    )
+    for part in ("mean", "between", "within"):
+        np.testing.assert_allclose(getattr(helped, part), getattr(alone, part), atol=1e-3)
 
 
 def test_gaussian_model_recovers_both_covariances():
