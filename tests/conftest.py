@@ -24,5 +24,5 @@ def prefect_home(tmp_path_factory):
 
 
 def pytest_collection_modifyitems(items):
-    """The year takes minutes, mostly waiting, so the other tests run beside it."""
-    items.sort(key=lambda item: item.path.name != "test_year.py")
+    """The slowest tests start first, so that none is left to run alone at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_year.py", "test_prefect.py"))

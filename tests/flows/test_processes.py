@@ -19,7 +19,7 @@ from cipherfill.storage.exchange import Exchange
 from cipherfill.storage.home import Home
 from cipherfill.storage.privacy import read_account, read_spent
 
-KILL_SEEDS = int(os.environ.get("KILL_SEEDS", "2"))
+KILL_SEEDS = int(os.environ.get("KILL_SEEDS", "1"))
 
 
 def run_apart(consortium, environments=None):

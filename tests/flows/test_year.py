@@ -143,34 +143,56 @@ def webhook():
         server.shutdown()
 
 
+def notify(year, url):
+    finish(spawn("study", "notify", year.consortium.study, "--webhook", url, env=year.cluster.environment))
+
+
+def lose_power(year, posts):
+    def restart():
+        year.cut_power("lyon")
+        year.start("lyon")
+
+    year.month(year.held_up(restart))
+    year.wait(lambda: f"prefect.flow-run.Crashed: lyon in {year.runs()[-1]}" in posts)
+
+
+def cancel_a_run(year):
+    before, flow_run = year.runs(), year.schedule()
+    cancel = {"state": {"type": "CANCELLING"}}
+    meanwhile = year.held_up(lambda: year.cluster.ask(f"/flow_runs/{flow_run}/set_state", cancel))
+    year.wait(lambda: year.runs() != before)
+    year.processes["lille"].send_signal(signal.SIGSTOP)
+    meanwhile()
+    year.wait(lambda: year.state(flow_run) in FINAL and not year.status()["current"])
+    year.processes["lille"].send_signal(signal.SIGCONT)
+    assert "stopped" in year.status()["recent"][0]["error"]
+
+
+def test_runs_outlive_a_power_loss_a_cancellation_and_the_server(tmp_path, webhook):
+    with ExitStack() as stack:
+        year, (url, posts) = Year(tmp_path, stack), webhook
+        notify(year, url)
+        lose_power(year, posts)
+        cancel_a_run(year)
+        year.month(year.held_up(lambda: year.cut_power("server")))
+        audit = cli("audit", "verify", year.consortium.exchange, "--study", year.consortium.study)
+        assert audit.count("is whole") == 2
+
+
+@pytest.mark.long
 def test_twelve_runs_end_with_every_table_filled_the_audit_whole_and_the_bound_kept(tmp_path, webhook):
     with ExitStack() as stack:
         year, (url, posts) = Year(tmp_path, stack), webhook
         consortium, homes, environment = year.consortium, year.homes, year.cluster.environment
         for _ in range(2):
-            finish(spawn("study", "notify", consortium.study, "--webhook", url, env=environment))
+            notify(year, url)
         year.month()
 
         year.grow(302)
         year.month()
 
-        def power_loss():
-            year.cut_power("lyon")
-            year.start("lyon")
-
-        year.month(year.held_up(power_loss))
-        year.wait(lambda: f"prefect.flow-run.Crashed: lyon in {year.runs()[-1]}" in posts)
-
-        # A cancelled run is not one of the twelve.
-        before, flow_run = year.runs(), year.schedule()
-        cancel = {"state": {"type": "CANCELLING"}}
-        meanwhile = year.held_up(lambda: year.cluster.ask(f"/flow_runs/{flow_run}/set_state", cancel))
-        year.wait(lambda: year.runs() != before)
-        year.processes["lille"].send_signal(signal.SIGSTOP)
-        meanwhile()
-        year.wait(lambda: year.state(flow_run) in FINAL and not year.status()["current"])
-        year.processes["lille"].send_signal(signal.SIGCONT)
-        assert "stopped" in year.status()["recent"][0]["error"]
+        lose_power(year, posts)
+        cancel_a_run(year)  # It is not one of the twelve.
 
         year.grow(450)
         year.cut_power("nice")

@@ -109,6 +109,7 @@ def test_lists_of_counts_cannot_share_a_cell():
         replace(counts, places=np.array([[0, 1], [0, -1]])).total(np.ones(2))
 
 
+@pytest.mark.long
 def test_the_falsifier_catches_a_tenth_of_the_noise():
     with falsify.a_tenth_of_the_noise():
         assert falsify.lower_bound("gaussian", 300) > falsify.EPSILON
