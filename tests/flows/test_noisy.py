@@ -214,3 +214,12 @@ def test_a_resumed_site_sums_the_rows_and_the_history_that_it_began_with(change,
             path.write_bytes(bytes(Message.write(key, payload=total.payload, **fields)))
             with pytest.raises(BadMessage, match="read before"):
                 consortium.act("lyon")
+
+
+def test_a_wild_value_at_a_tiny_site_costs_no_table():
+    tables = {name: table.drop(columns="patient") for name, table in hospitals(rows=500).items()}
+    for rows in range(1, 9):
+        tables[f"tiny{rows}"] = tables["lyon"].tail(rows).assign(x1=[1e11, *range(50, 49 + rows)])
+    filled = impute_federated(tables, method="gaussian", epsilon=3, draws=1).tables
+    assert all(each.notna().all(axis=None) for each in filled.values())
+    assert filled["tiny5"].x1.iloc[0] == 1e11

@@ -23,7 +23,7 @@ from ..svd.fit import PRIOR_ROWS, Components, SvdFit
 from ..svd.fitter import column_weights
 from .shared import SharedModel
 from .sharing import MAX_AUTO_RANK, factor_rank, pooled_encoding
-from .site_prior import SharedPrior, Trust, drawn_around
+from .site_prior import FAR, SharedPrior, Trust, drawn_around
 
 TRIAL = Settings(tol=1e-4, max_iter=5)
 
@@ -115,7 +115,11 @@ def _blend(column: Column, values: Floats, own: Profile, pooled: Profile) -> Pro
         if decimals is None and len(pooled.scale):
             decimals = max(2 - int(np.floor(np.log10(pooled.scale[0]))), 0)
         signed = pooled.signed or bool(own.observed and own.signed)
-        return pooled.model_copy(update={"observed": own.observed, "decimals": decimals, "signed": signed})
+        # On the pooled scale, one wild value among so few would make the covariance singular.
+        scale = np.maximum(pooled.scale, np.nanmax(np.abs(values - pooled.centre[:, None]), initial=0) / FAR)
+        return pooled.model_copy(
+            update={"observed": own.observed, "decimals": decimals, "signed": signed, "scale": scale}
+        )
     counts = np.bincount(values[values == values].astype(np.intp), minlength=column.width).astype(float)
     counts[list(pooled.levels)] += ENOUGH * (pooled.centre if len(pooled.centre) else 1)
     if len(kept := np.flatnonzero(counts)) < 2:
