@@ -70,7 +70,7 @@ def show_answer(answer: Answer, notes: Sequence[str], out: Path) -> None:
         return
     say(f"\n{analysis.formula}, on {answer.rows:,} rows: {out / ANALYSIS / analysis.name}.csv", "bold")
     table = tables_of({"": answer})
-    shown = table.get("ratios", table[""].drop(columns=["statistic", "df"]))
+    shown = table.get("ratios", table[""].drop(columns=["statistic", "df"])).dropna(axis=1, how="all")
     show_table(
         [
             {str(key): cell if key == "term" else f"{cell:.3g}" for key, cell in row.items()}

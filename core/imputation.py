@@ -163,10 +163,14 @@ def impute_from(
         errors = compare(
             cells, visible, learn_at_site(visible, plan, shared, sites).values, model.encoding, settings
         )
+    noisy = [each for each in plan.analysis if not each.exact]
+    own = Joint(noisy, model, cells, min_count=0).by_itself(learned.values, draws, fits, random)
     answers = [
         exact.pop(0)
         if each.exact
-        else noisy_answer(each, Formula.of(each, plan.table).labels, shared.regressions.get(each.question))
+        else noisy_answer(
+            each, Formula.of(each, plan.table).labels, shared.regressions.get(each.question), own.pop(0)
+        )
         for each in plan.analysis
     ]
     result = Imputation(learned, draws, errors, spending, answers)

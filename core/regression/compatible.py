@@ -232,5 +232,8 @@ def _normal(covariance: Floats, random: np.random.Generator | np.random.RandomSt
     """Aliased terms have no variance, and get 0."""
     spread = np.sqrt(np.maximum(np.diag(covariance), 0))
     unit = np.where(spread > 0, spread, 1)
-    root = np.linalg.cholesky(covariance / np.outer(unit, unit) + 1e-6 * np.eye(len(unit)))
+    correlation = covariance / np.outer(unit, unit)
+    # With nearly collinear terms, rounding can leave a negative eigenvalue.
+    lift = 1e-6 - min(np.linalg.eigvalsh(correlation)[0], 0)
+    root = np.linalg.cholesky(correlation + lift * np.eye(len(unit)))
     return np.asarray(spread * (root @ random.standard_normal(len(unit))))

@@ -10,7 +10,7 @@ from ..methods.model import Model
 from ..schema import Cells, Flags, Floats, Indices, Schema, fold
 from ..summary import Part, Steps, Summary, Totals, both, run_in_the_clear, scalar, together
 from . import newton, rubin
-from .analysis import Analysis, Answer
+from .analysis import Analysis, Answer, Table
 from .compatible import RIDGE, Chain
 from .families import is_possible, likelihood
 from .formula import Design, Formula
@@ -70,6 +70,14 @@ class Joint:
         return draws, [
             answers.get(each) or Answer(analysis=each, error=self._errors[each]) for each in self._formulas
         ]
+
+    def by_itself(
+        self, filled: list[Floats], draws: Draws, fits: Sequence[GaussianFit], random: np.random.Generator
+    ) -> list[Table]:
+        """This site's own estimates, with no round. A table is empty if its rows cannot give one."""
+        run_in_the_clear([self.prepare(filled, None)])
+        ((_, answers),) = run_in_the_clear([self.answer(draws, fits, random)])
+        return [each.own for each in answers]
 
     def _check(self, analysis: Analysis, filled: list[Floats]) -> Steps[None]:
         formula, cells = self._formulas[analysis], self._cells

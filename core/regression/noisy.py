@@ -19,7 +19,7 @@ from ..randomness import shared_stream
 from ..schema import Cells, Flags, Floats
 from ..summary import Steps
 from . import rubin
-from .analysis import Analysis, Answer
+from .analysis import Analysis, Answer, Table
 from .families import is_possible, log_likelihoods, mean_and_variance
 from .formula import Design, Formula
 from .outcomes import goes_with_the_outcome
@@ -197,7 +197,7 @@ def fit_noisily(fits: list[NoisyFit], mechanism: Mechanism, share: float, patien
             each.update({key: totals[f"analysis {each.name}: {key}"] for key in own}, noises, patients)
 
 
-def noisy_answer(analysis: Analysis, labels: list[str], found: Coefficients | None) -> Answer:
+def noisy_answer(analysis: Analysis, labels: list[str], found: Coefficients | None, own: Table) -> Answer:
     if found is None or len(found.beta) != len(labels):
         error = (
             "Too few patients have budget left for it, or one of its columns is lost in the noise. Wait for "
@@ -208,9 +208,10 @@ def noisy_answer(analysis: Analysis, labels: list[str], found: Coefficients | No
         labels, found.beta[None], np.diag(found.covariance)[None], max(found.patients - len(labels), 1)
     )
     note = (
-        "The intervals include the noise. Complete cases and heterogeneity would need releases of their own."
+        "The intervals and the number of rows include the noise. Complete cases and heterogeneity would "
+        "need releases of their own."
     )
-    return Answer(analysis=analysis, notes=(note,), rows=round(found.patients), pooled=table)
+    return Answer(analysis=analysis, notes=(note,), rows=round(found.patients), pooled=table, own=own)
 
 
 def _candidates(

@@ -169,6 +169,9 @@ def test_a_noisy_study_pays_for_its_analysis_or_marks_it_as_exact(tmp_path):
     facts, noisy = json.loads((out / "run.json").read_text()), pd.read_csv(out / "analysis/linear.csv")
     assert facts["privacy"]["epsilon_spent"] <= 3
     assert facts["privacy"]["spent_on"]["The analysis linear"] > 0.3
+    own = pd.read_csv(out / "analysis/linear.sites.csv")
+    assert list(own.site) == ["lyon"] * 2 and not (own.estimate == noisy.estimate).any()
+    assert ((own.estimate - noisy.estimate).abs() < 8 * own["std.error"]).all()
     assert "noisy regression" in cli("audit", "show", consortium.exchange, "--format", "csv")
 
     robust = linear.replace('"linear"', '"robust"') + 'cluster = "patient"\n'
