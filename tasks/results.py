@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.findings.alone import look_alone
 from ..core.findings.compared import find
 from ..core.imputation import Imputation
 from ..core.methods.census import Action
@@ -49,7 +50,12 @@ class SiteResult:
 
     @cached_property
     def findings(self) -> list[Finding]:
-        return find(self.cells, self.imputation.learned.census.encoding)
+        census = self.imputation.learned.census
+        return (
+            look_alone(self.cells, census.encoding.table)
+            if census.rough
+            else find(self.cells, census.encoding)
+        )
 
     def outliers(self) -> Iterator[str]:
         """A typing error of this size would drag a column's imputations with it, at every site."""

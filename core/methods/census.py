@@ -36,6 +36,8 @@ class Census:
     encoding: Encoding
     actions: list[Action]
     notices: list[str]
+    rough: bool = False
+    """So noisy that a site would seem to differ from it by chance."""
 
 
 @dataclass(frozen=True)

@@ -26,13 +26,16 @@ from .sharing import MAX_AUTO_RANK, factor_rank, pooled_encoding
 from .site_prior import FAR, SharedPrior, Trust, drawn_around
 
 TRIAL = Settings(tol=1e-4, max_iter=5)
+# A census is rough with fewer patients than this many times the noise in a count.
+ROUGH = 15
 
 
 def learn_at_site(cells: Cells, plan: Plan, shared: SharedModel, sites: int) -> Learned:
     pooled, settings = pooled_encoding(plan, shared.margins, sites), plan.model
     encoding = _own_encoding(cells, pooled)
     encoding = encoding if settings.raw else with_possible_values(encoding, cells, noisy=True)
-    census = Census(pooled, [], _notices(pooled))
+    rough = any(each.patients < ROUGH * each.noise for each in shared.margins)
+    census = Census(pooled, [], _notices(pooled), rough)
     if not encoding.width:
         return without_a_fit(cells, census, encoding, settings)
     table, rank = encoding.encode(cells), factor_rank(plan)

@@ -8,6 +8,10 @@ from cipherfill.core.cells.parsing import locate_in, parse
 from cipherfill.core.findings.alone import look_alone
 from cipherfill.core.findings.compared import find
 from cipherfill.core.methods.census import take_census
+from cipherfill.core.methods.noisy.census import OCTAVES, Margin
+from cipherfill.core.methods.noisy.shared import SharedModel
+from cipherfill.core.methods.noisy.site_fit import learn_at_site
+from cipherfill.core.study import Plan, Privacy
 from cipherfill.core.summary import run_in_the_clear
 
 LOCATE = locate_in("the table")
@@ -105,3 +109,12 @@ def test_python_gets_the_same_findings_and_rules():
     for each in (imputer.fit_transform(frame), *imputer.draw(frame, 2), pd.concat(noisy.tables.values())):
         assert each.type.notna().equals(each.diabetes == 1)
     assert imputer.findings_ == []
+
+
+@pytest.mark.parametrize(("patients", "rough"), [(60, True), (600, False)])
+def test_a_census_of_few_patients_is_too_rough_to_compare_with(patients, rough):
+    frame = pd.DataFrame({"x": np.arange(20.0)})
+    schema, _ = detect_schema([(frame, LOCATE)], by_dtype=True)
+    margin = Margin(column=schema.columns[0], counts=np.zeros(len(OCTAVES) - 1), patients=patients, noise=10)
+    plan, shared = Plan(table=schema, privacy=Privacy(epsilon=3)), SharedModel(margins=(margin,))
+    assert learn_at_site(parse(frame, schema, LOCATE), plan, shared, 3).census.rough == rough
