@@ -45,7 +45,7 @@ def clean(seed):
 
 def test_clean_tables_seldom_get_a_finding():
     flagged = []
-    for seed in range(100):
+    for seed in range(200):
         tables = clean(seed)
         schema, _ = detect_schema([(each, LOCATE) for each in tables], by_dtype=True)
         sites = [parse(each, schema, LOCATE) for each in tables]
@@ -55,7 +55,7 @@ def test_clean_tables_seldom_get_a_finding():
             for cells, census in zip(sites, censuses, strict=True)
             for each in find(cells, census.encoding)
         ][:1]
-    assert len(flagged) <= 5, flagged
+    assert len(flagged) <= 10, flagged
 
 
 def kinds(**columns):
