@@ -13,8 +13,8 @@ from unittest import mock
 import numpy as np
 from scipy.stats import beta
 
-from cipherfill.core.imputation import share_noisily
-from cipherfill.core.methods.noisy.sharing import ModelKeeper
+from cipherfill.core.noisy.run import share_noisily
+from cipherfill.core.noisy.sharing import ModelKeeper
 from cipherfill.core.privacy import budget
 from cipherfill.core.privacy.account import Account
 from cipherfill.core.privacy.mechanism import STEPS, Expense

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from cipherfill.core.regression import newton, rubin
-from cipherfill.core.regression.analysis import Analysis, Family, Table
-from cipherfill.core.regression.formula import Formula
+from cipherfill.core.analyses import newton, rubin
+from cipherfill.core.analyses.answer import Table
 from cipherfill.core.schema import Cells, Column, Schema
 from cipherfill.core.study import Plan, Privacy, Settings
+from cipherfill.core.study.analysis import Analysis, Family
+from cipherfill.core.study.formula import Formula
 from cipherfill.core.summary import run_in_the_clear
 
 from .datasets import PAGE

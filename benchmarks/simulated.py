@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from cipherfill.core.imputation import Imputation
 from cipherfill.core.schema import Cells
+from cipherfill.core.site.imputation import Imputation
 from cipherfill.core.study import Plan
 from cipherfill.core.summary import run_in_the_clear
 from cipherfill.tasks.work import OnOneMachine

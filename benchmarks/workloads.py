@@ -14,7 +14,7 @@ from sklearn.base import clone
 from cipherfill import MultilevelImputer
 from cipherfill.core.cells.detection import detect_schema
 from cipherfill.core.cells.parsing import locate_in, parse
-from cipherfill.core.imputation import impute_site
+from cipherfill.core.site.imputation import impute_site
 from cipherfill.core.study import Plan, Settings
 from cipherfill.core.summary import run_in_the_clear
 from cipherfill.flows.local import run_locally

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.analyses.newton import converge, start
 from ..core.cells.parsing import locate_in, parse
-from ..core.choice.evaluation import impute_alone, impute_means, measure
-from ..core.learning import learn
-from ..core.regression.formula import Formula
-from ..core.regression.newton import converge, start
 from ..core.schema import Cells, Floats
 from ..core.simulation import trauma_registry
+from ..core.site.evaluation import impute_alone, impute_means, measure
+from ..core.site.learning import learn
 from ..core.study import Settings
+from ..core.study.formula import Formula
 from ..core.summary import run_in_the_clear
 from ..storage.files import write_atomically
 from ..storage.tables import csv_bytes

@@ -6,10 +6,10 @@ from typing import Any
 
 from ..core.cells.detection import detect_schema, with_rules
 from ..core.cells.patients import with_patient
-from ..core.cells.spelling import name_key
 from ..core.errors import InputError, each_of
 from ..core.records import validating
 from ..core.schema import Schema
+from ..core.spelling import name_key
 from ..core.study import Guards, Plan
 from ..flows.files import impute_files
 from ..flows.local import NO_CAP

@@ -3,13 +3,12 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ..core.choice.evaluation import Error
-from ..core.regression.analysis import Answer
 from ..core.schema import Finding, Schema
-from ..tasks.answers import tables_of
-from ..tasks.delivery import ANALYSIS, Delivered
+from ..core.site.evaluation import Error
+from ..tasks.delivery import Delivered
 from ..tasks.results import SiteResult, describe, merged_findings, non_convergence
-from .console import complain, say, show_table, warn
+from .answers import show_answer
+from .console import say, show_table, warn
 
 MAX_LISTED = 40
 
@@ -61,24 +60,6 @@ def show_run(results: Sequence[SiteResult], delivered: Sequence[Delivered], out:
     show_errors({each.name: each.imputation.errors for each in results})
     for answer, about in zip(results[0].imputation.answers, facts["analyses"], strict=True):
         show_answer(answer, about["notes"], out)
-
-
-def show_answer(answer: Answer, notes: Sequence[str], out: Path) -> None:
-    analysis = answer.analysis
-    if answer.error:
-        complain(f"Analysis {analysis.name!r} has no result. {answer.error}")
-        return
-    say(f"\n{analysis.formula}, on {answer.rows:,} rows: {out / ANALYSIS / analysis.name}.csv", "bold")
-    table = tables_of({"": answer})
-    shown = table.get("ratios", table[""].drop(columns=["statistic", "df"])).dropna(axis=1, how="all")
-    show_table(
-        [
-            {str(key): cell if key == "term" else f"{cell:.3g}" for key, cell in row.items()}
-            for row in shown.to_dict("records")
-        ]
-    )
-    for note in notes:
-        say(f"Note: {note}")
 
 
 def show_finding(finding: Finding, sites: Sequence[str] = ()) -> None:

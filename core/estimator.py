@@ -18,12 +18,12 @@ from .cells.parsing import locate_in, parse
 from .choice.candidates import check_size
 from .errors import ConvergenceWarning, ImputationWarning, InputError
 from .findings.compared import find
-from .learning import learn, sample_posterior
 from .methods.svd.fit import SvdFit
 from .moved import register_old_names, upgraded
 from .randomness import local_stream
 from .records import validating
 from .schema import Cells, Floats
+from .site.learning import learn, sample_posterior
 from .study import Settings
 from .summary import run_in_the_clear
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 
 from ..core.cells import fingerprints
-from ..core.imputation import Imputation
 from ..core.schema import Cells
+from ..core.site.imputation import Imputation
 from ..core.study import COORDINATOR, Member, Plan, Study
 from ..crypto.identity import Identity
 from ..storage.exchange import Exchange

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import groupby
 
-from ..core.choice.evaluation import Error
+from ..core.site.evaluation import Error
 
 
 @dataclass(frozen=True)

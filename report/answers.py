@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..core.regression.analysis import Answer, Table
+from ..core.analyses.answer import Answer, Table
 from ..tasks.answers import RATIOS, tipping_points
 
 

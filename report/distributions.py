@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.learning import Learned
 from ..core.schema import Cells, Floats
+from ..core.site.learning import Learned
 from .formats import measure
 from .gaps import ColumnGaps, Gaps
 

@@ -5,8 +5,8 @@ from itertools import groupby
 
 import numpy as np
 
-from ..core.learning import Learned
 from ..core.schema import Cells, Column, Floats
+from ..core.site.learning import Learned
 
 MAX_COLUMNS = 48
 MAX_GROUPS = 12

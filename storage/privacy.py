@@ -13,8 +13,8 @@ from typing import Literal
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.methods.noisy.shared import SharedModel
-from ..core.methods.noisy.sharing import ModelKeeper
+from ..core.noisy.shared import SharedModel
+from ..core.noisy.sharing import ModelKeeper
 from ..core.privacy.account import Account
 from ..core.privacy.mechanism import Expense
 from ..core.privacy.wording import promise

@@ -6,9 +6,9 @@ from pathlib import Path
 import tomlkit
 
 from ..core.cells.conditions import allowed_values
-from ..core.cells.spelling import canonical
 from ..core.errors import InputError
 from ..core.schema import Column, Schema
+from ..core.spelling import canonical
 from ..core.study import NO_PRIVACY, Guards, Member, Plan, Settings, Study
 from .documents import read_toml, validate
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..core.cells.columns import read_column
 from ..core.cells.parsing import find_column, labels_of, parse
-from ..core.cells.spelling import canonical
 from ..core.errors import InputError
 from ..core.methods.model import Model
 from ..core.schema import Cells
+from ..core.spelling import canonical
 from ..storage.documents import read_model
 from ..storage.outputs import staged
 from ..storage.tables import Table

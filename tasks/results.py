@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ..core.analyses.answer import Answer
 from ..core.findings.alone import look_alone
 from ..core.findings.compared import find
-from ..core.imputation import Imputation
 from ..core.methods.census import Action
 from ..core.privacy.wording import promise, spent_on
-from ..core.regression.analysis import Answer
 from ..core.schema import Cells, Finding
+from ..core.site.imputation import Imputation
 from ..core.study import Plan
 from .answers import tipping_points
 from .site import Receipt

@@ -10,10 +10,10 @@ from typing import Generic, TypeVar
 import numpy as np
 from pydantic import ValidationError
 
-from ..core.methods.noisy.shared import SharedModel
-from ..core.methods.noisy.sharing import ModelKeeper
+from ..core.analyses.newton import KIND as REGRESSION
+from ..core.noisy.shared import SharedModel
+from ..core.noisy.sharing import ModelKeeper
 from ..core.privacy.mechanism import NoisySummary
-from ..core.regression.newton import KIND as REGRESSION
 from ..core.release import RELEASE
 from ..core.schema import Floats
 from ..core.summary import Steps, Summary, Totals, advance

@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..core import agreement
 from ..core.cells import fingerprints
-from ..core.imputation import Imputation, impute_from, impute_site, secret_for_draws, share_noisily
-from ..core.methods.noisy.sharing import factor_rank
+from ..core.noisy.encoding import factor_rank
+from ..core.noisy.run import share_noisily
 from ..core.schema import Cells
+from ..core.site import agreement
+from ..core.site.after_noise import impute_from
+from ..core.site.imputation import Imputation, impute_site, secret_for_draws
 from ..core.study import Plan, Study
 from ..core.summary import Steps, run_in_the_clear
 from ..crypto.errors import Refusal

@@ -1,7 +1,7 @@
 import ast
 import sys
 import tomllib
-from collections import Counter
+from collections import Counter, defaultdict
 from graphlib import TopologicalSorter
 
 import pytest
@@ -17,6 +17,18 @@ FORBIDDEN = {
     "crypto": PURE | {"pandas"},
     "storage": {"prefect", "tenseal"},
 }
+# The loose files of `core` that are not named here come first.
+ROOMS = [
+    ["study"],
+    ["cells"],
+    ["privacy"],
+    ["methods"],
+    ["choice", "findings", "analyses"],
+    ["noisy"],
+    ["site"],
+    ["moved"],
+    ["estimator"],
+]
 MAX_FILES = 20
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -54,6 +66,34 @@ def test_imports_point_downward(layer):
 def test_no_files_import_each_other_in_a_circle():
     in_order = TopologicalSorter({module: imports(module)[0] for module in SOURCES}).static_order()
     assert set(in_order) == set(SOURCES)
+
+
+def room_of(module):
+    """The folder of `core` that holds it, or else the module itself."""
+    return ".".join(module.split(".")[:2])
+
+
+def test_each_room_of_core_imports_only_those_before_it():
+    floors = {f"core.{room}": k for k, rooms in enumerate(ROOMS, start=1) for room in rooms}
+    for module in (each for each in SOURCES if each.startswith("core.")):
+        room = room_of(module)
+        assert room in floors or SOURCES[module].parent.name == "core", module
+        for other in {room_of(each) for each in imports(module)[0]} - {room}:
+            assert floors.get(other, 0) < max(floors.get(room, 0), 1), f"{module} imports {other}"
+
+
+def test_no_folders_import_each_other_in_a_circle():
+    graph = defaultdict(set)
+    for module in SOURCES:
+        for other in imports(module)[0]:
+            ours, theirs = module.split("."), other.split(".")
+            depth = next(
+                (k for k, pair in enumerate(zip(ours, theirs, strict=False)) if len(set(pair)) > 1), None
+            )
+            if depth is not None:
+                graph[".".join(ours[: depth + 1])].add(".".join(theirs[: depth + 1]))
+    assert "core.noisy" in graph["core.site"]
+    TopologicalSorter(graph).prepare()
 
 
 def test_no_folder_is_crowded():

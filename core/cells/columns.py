@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..schema import Column, Flags, Floats, Indices, Schema, fold
-from .spelling import canonical, in_order, level_name, limit_of, missing_keys, to_number
+from ..spelling import canonical, in_order, level_name, limit_of, missing_keys, to_number
 
 MAX_DECIMALS = 15
 

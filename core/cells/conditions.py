@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..schema import Cells, Column, Flags, Floats, Schema
-from .spelling import canonical, to_number
+from ..spelling import canonical, to_number
 
 
 def allowed_values(gate: Column, levels: tuple[str, ...]) -> Floats:

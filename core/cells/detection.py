@@ -10,10 +10,10 @@ from pydantic import TypeAdapter
 from ..errors import Errors, InputError
 from ..records import validating
 from ..schema import MAX_LEVELS, MAX_WIDTH, Column, Conditions, Schema
+from ..spelling import limit_of, missing_keys, name_key, spell
 from . import redcap
 from .kinds import CATEGORICAL, ID, NUMERIC, Sample, kind_of, levels_of
 from .parsing import Locate, check_shape, repeated_names, suggest
-from .spelling import limit_of, missing_keys, name_key, spell
 
 _GROUP = "group"
 _UNNAMED = re.compile(r"(unnamed: \d+)?")

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..schema import Column, Floats, Indices, Schema
+from ..spelling import canonical, name_key, spell, to_number
 from .columns import has_numeric_dtype, read_column
 from .parsing import column_places
-from .spelling import canonical, name_key, spell, to_number
 
 _TRUTHS = {"true": True, "false": False}
 

@@ -10,9 +10,9 @@ from pydantic import Field, FiniteFloat, model_validator
 
 from ..errors import InputError
 from ..schema import Column, Floats, Record, Schema
+from ..spelling import canonical, limit_of, missing_keys, name_key, spell
 from .columns import Distinct, decimals_of, read_numbers
 from .parsing import Locate, column_places, suggest
-from .spelling import canonical, limit_of, missing_keys, name_key, spell
 
 
 class Own(Record):

@@ -11,9 +11,9 @@ import pandas as pd
 
 from ..errors import Errors
 from ..schema import MAX_LEVELS, Floats, Indices
+from ..spelling import canonical, limit_of, name_key, spell, to_number
 from .columns import Distinct, has_numeric_dtype, read_numbers, usual_spellings, with_limits
 from .parsing import Locate, cell_error, not_numbers
-from .spelling import canonical, limit_of, name_key, spell, to_number
 
 NUMERIC, CATEGORICAL, ID, DATE, TEXT = "numeric", "categorical", "id", "date", "free text"
 

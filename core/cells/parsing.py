@@ -10,9 +10,9 @@ import pandas as pd
 
 from ..errors import InputError, each_of
 from ..schema import MAX_MAGNITUDE, Cells, Column, Finding, Flags, Floats, Indices, Schema
+from ..spelling import MISSING, canonical, limit_of, missing_keys, name_key, spell
 from .columns import Distinct, has_numeric_dtype, read_column, read_labels, with_limits
 from .conditions import with_conditions
-from .spelling import MISSING, canonical, limit_of, missing_keys, name_key, spell
 
 Locate = Callable[[int | None], str]
 """Names the row at a position as the user sees it, "lyon.csv, row 14"; or, given None, the table."""

@@ -9,12 +9,12 @@ import pandas as pd
 
 from ..errors import InputError
 from ..schema import Cells, Flags, Schema
+from ..spelling import MISSING, name_key, spell
 from ..study import Plan
 from . import fingerprints, redcap
 from .columns import read_labels
 from .kinds import ID
 from .parsing import Locate, find_column, parse, suggest
-from .spelling import MISSING, name_key, spell
 
 _PERSON = re.compile(
     r"(pat|pt|patient|subj|subject|participant|record|case|person)[ _.-]?(id|no\.?|nr\.?|num|number|code)?"

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..schema import Column, Finding, Schema
+from ..spelling import MISSING, name_key, spell
 from .columns import read_column, read_labels
-from .spelling import MISSING, name_key, spell
 
 _KINDS_OF_ROW = ("redcap_event_name", "redcap_repeat_instrument", "event name", "repeat instrument")
 _OTHER_KEYS = ("repeat instance", "data access group", "survey identifier", "survey timestamp", "complete?")

@@ -8,9 +8,14 @@ from ..cells import fingerprints
 from ..methods.census import FLAGS, tally_labels, usual_value
 from ..methods.encoding import Encoding
 from ..schema import Cells, Column, Flags, Floats, Schema
+from ..study import Settings
 from ..summary import Part, Steps, Summary
 
 HIDDEN_SHARE = 0.1
+
+
+def purpose_of(settings: Settings) -> str:
+    return f"evaluate {settings.seed or 0}"
 
 
 def hide_scattered(

@@ -9,11 +9,11 @@ from itertools import combinations
 
 import numpy as np
 
-from ..cells.spelling import name_key, spell
 from ..methods.census import NOTHING
 from ..methods.encoding import Profile
 from ..methods.possible import is_ticked
 from ..schema import Cells, Column, Finding, Floats, Indices, Schema
+from ..spelling import name_key, spell
 from .skips import skip_logic
 
 _SENTINEL = re.compile(r"-?(9+[6-9]|9+\.9+|8{2,}|7{2,}|6{3,})|-[1789]|9")

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..cells.spelling import spell
 from ..methods.encoding import Encoding, Profile
 from ..methods.histogram import count_in
 from ..methods.possible import ENOUGH
 from ..schema import Cells, Column, Finding, Floats
+from ..spelling import spell
 from .alone import TICKS, look_alone, ticks
 
 # Pounds are 2.2 kilograms.

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import xlogy
 from scipy.stats import hypergeom
 
-from ..cells.spelling import spell
 from ..schema import Cells, Finding, Flags, Floats, Indices, Schema
+from ..spelling import spell
 
 MAX_ROWS = 20_000
 MAX_GATES = 300

@@ -10,9 +10,9 @@ from itertools import islice
 import numpy as np
 
 from ...core.cells.frames import Fill
-from ...core.cells.spelling import spell
 from ...core.errors import InputError
 from ...core.schema import Indices
+from ...core.spelling import spell
 from .decoding import Decoded, decode
 from .layout import lay_out
 from .numerals import read_numerals

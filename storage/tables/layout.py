@@ -11,9 +11,9 @@ import pandas as pd
 from ...core.cells.detection import check_width
 from ...core.cells.kinds import ID, Sample, kind_of
 from ...core.cells.parsing import Locate
-from ...core.cells.spelling import MISSING, canonical, limit_of, spell, to_number
 from ...core.errors import InputError
 from ...core.schema import Indices
+from ...core.spelling import MISSING, canonical, limit_of, spell, to_number
 from .plain import Texts
 
 Row = Sequence[str]

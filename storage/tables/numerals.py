@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...core.cells.parsing import cell_error
-from ...core.cells.spelling import MISSING
 from ...core.errors import InputError
 from ...core.schema import Flags
+from ...core.spelling import MISSING
 from .layout import Layout
 from .plain import Texts
 

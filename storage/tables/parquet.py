@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from ...core.cells.frames import Fill, filled_column
 from ...core.cells.parsing import locate_in
-from ...core.cells.spelling import spell
+from ...core.spelling import spell
 from .table import Table
 
 # As floats, long record numbers would be rounded wherever one is missing.

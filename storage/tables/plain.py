@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ...core.cells.columns import Distinct
-from ...core.cells.spelling import spell, to_number
+from ...core.spelling import spell, to_number
 
 Texts = NDArray[np.object_]
 

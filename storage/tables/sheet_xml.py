@@ -12,7 +12,7 @@ from html import escape, unescape
 from openpyxl.formula.translate import Translator
 from openpyxl.utils.cell import column_index_from_string, get_column_letter, range_boundaries
 
-from ...core.cells.spelling import spell
+from ...core.spelling import spell
 
 Value = str | float | bool
 Edits = dict[int, dict[int, Value]]

@@ -11,8 +11,8 @@ from ...core.cells.frames import Fill, complete, fills, named
 from ...core.cells.harmonising import Harmonising, to_own, to_study
 from ...core.cells.parsing import Locate, column_places, locate_in
 from ...core.cells.patients import read_cells
-from ...core.cells.spelling import missing_keys, name_key
 from ...core.schema import Cells, Flags, Floats, Indices, Schema
+from ...core.spelling import missing_keys, name_key
 from ...core.study import Plan
 from .plain import Texts, csv_bytes, fields, header_line, lines
 

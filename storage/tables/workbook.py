@@ -14,9 +14,9 @@ import xlrd  # type: ignore[import-untyped]
 
 from ...core.cells.frames import Fill
 from ...core.cells.parsing import suggest
-from ...core.cells.spelling import name_key, spell, to_number
 from ...core.errors import InputError
 from ...core.schema import Flags
+from ...core.spelling import name_key, spell, to_number
 from . import sheet_xml
 from .layout import Layout, lay_out
 from .numerals import read_numerals

@@ -10,9 +10,9 @@ import pytest
 from cipherfill.core.cells.detection import detect_schema
 from cipherfill.core.cells.frames import complete
 from cipherfill.core.cells.parsing import locate_in, parse
-from cipherfill.core.imputation import Imputation, impute_site
 from cipherfill.core.schema import Schema
 from cipherfill.core.simulation import cut, multilevel_normal
+from cipherfill.core.site.imputation import Imputation, impute_site
 from cipherfill.core.study import Settings
 from cipherfill.core.summary import Summary, Totals, advance
 

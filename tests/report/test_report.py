@@ -8,8 +8,8 @@ import pytest
 from browser import chromium_page
 
 from cipherfill.core.cells.parsing import locate_in, parse
-from cipherfill.core.imputation import impute_site
 from cipherfill.core.schema import Column, Schema
+from cipherfill.core.site.imputation import impute_site
 from cipherfill.core.study import Guards, Plan, Settings
 from cipherfill.core.summary import run_in_the_clear
 from cipherfill.flows.local import run_locally

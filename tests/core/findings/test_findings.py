@@ -8,9 +8,9 @@ from cipherfill.core.cells.parsing import locate_in, parse
 from cipherfill.core.findings.alone import look_alone
 from cipherfill.core.findings.compared import find
 from cipherfill.core.methods.census import take_census
-from cipherfill.core.methods.noisy.census import OCTAVES, Margin
-from cipherfill.core.methods.noisy.shared import SharedModel
-from cipherfill.core.methods.noisy.site_fit import learn_at_site
+from cipherfill.core.noisy.census import OCTAVES, Margin
+from cipherfill.core.noisy.shared import SharedModel
+from cipherfill.core.site.own_fit import learn_at_site
 from cipherfill.core.study import Plan, Privacy
 from cipherfill.core.summary import run_in_the_clear
 

@@ -6,16 +6,16 @@ import pytest
 from stats_tables import CATEGORIES, METHODS, NUMBERS, every_method, federate, heart, mixed, rmse, with_gaps
 
 from cipherfill.core.cells.parsing import locate_in, parse
-from cipherfill.core.imputation import impute_site
 from cipherfill.core.methods.census import take_census
 from cipherfill.core.methods.gaussian.conditional import Conditional, Patterns
 from cipherfill.core.methods.gaussian.prior import BETWEEN, MEAN, WITHIN, Prior
 from cipherfill.core.methods.model import Model
-from cipherfill.core.methods.noisy.shared import Moments
-from cipherfill.core.methods.noisy.site_prior import SharedPrior
 from cipherfill.core.methods.svd import solvers
+from cipherfill.core.noisy.shared import Moments
 from cipherfill.core.schema import Cells, Column, Schema
 from cipherfill.core.simulation import multilevel_normal
+from cipherfill.core.site.imputation import impute_site
+from cipherfill.core.site.own_prior import SharedPrior
 from cipherfill.core.study import Settings
 from cipherfill.core.summary import run_in_the_clear
 

@@ -11,8 +11,8 @@ from stats_tables import federate
 from benchmarks.falsify import Spy, observe, replay
 from cipherfill.core.cells.detection import detect_schema
 from cipherfill.core.cells.parsing import locate_in, parse
-from cipherfill.core.imputation import secret_for_draws
 from cipherfill.core.privacy.mechanism import STEPS
+from cipherfill.core.site.imputation import secret_for_draws
 from cipherfill.core.study import Plan, Privacy, Settings
 
 GAPPY = 3

@@ -11,8 +11,8 @@ from benchmarks import falsify
 from benchmarks.falsify import Spy, observe, replay
 from cipherfill.core.cells.harmonising import Own, to_study
 from cipherfill.core.cells.parsing import locate_in, parse
-from cipherfill.core.methods.noisy import rows as noisy_rows
-from cipherfill.core.methods.noisy.shared import SharedModel
+from cipherfill.core.noisy import rows as noisy_rows
+from cipherfill.core.noisy.shared import SharedModel
 from cipherfill.core.privacy import queries
 from cipherfill.core.privacy.mechanism import SLACK, STEPS
 from cipherfill.core.schema import Cells, Column, Schema

@@ -1,0 +1,111 @@
+"""A site's rows as terms for queries: centred, completed and whitened, each by itself.
+
+Nothing here may let one patient's term depend on another patient, except through noised values.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..cells import fingerprints
+from ..cells.fingerprints import Prints
+from ..methods.encoding import Encoding, Table
+from ..methods.gaussian.conditional import Conditional, Patterns
+from ..methods.gaussian.prior import RIDGE
+from ..privacy.account import is_by_patient
+from ..privacy.mechanism import Mechanism
+from ..privacy.queries import GroupSums
+from ..schema import Floats
+
+# The variance of a group's offset before it is measured, and that left by the gaps after each measuring.
+FIRST_DOUBT, RENEWED_DOUBT = 0.25, 0.02
+# Whatever model or totals a cheat supplies, numbers stay this small. Otherwise rounding errors, which do
+# depend on other rows, could outgrow the terms.
+FAR = 30
+
+
+class Whitener:
+    """For a covariance matrix. Symmetric roots, so that they are the same at all sites."""
+
+    def __init__(self, encoding: Encoding, covariance: Floats) -> None:
+        # A column's indicators add up to one, so rows have no variance along the roots of its shares.
+        void = np.zeros_like(covariance)
+        for _, column, profile, span in encoding.modelled():
+            if not column.numeric:
+                void[span, span] = np.outer(profile.scale, profile.scale)
+        self.space: Floats = np.eye(len(void)) - void
+        values, vectors = np.linalg.eigh(self.space @ covariance @ self.space + void)
+        roots = np.sqrt(np.clip(values, RIDGE, FAR))
+        self.whiten: Floats = (vectors / roots) @ vectors.T @ self.space
+        self.colour: Floats = (vectors * roots) @ vectors.T @ self.space
+        self.covariance: Floats = self.colour @ self.colour + RIDGE * np.eye(len(void))
+
+
+class Rows:
+    def __init__(self, table: Table, tickets: Prints, secret: str) -> None:
+        """The table must be in the order of the cells. `tickets` are distinct, and each its row's own."""
+        assert table.order is None
+        self.table, self._tickets, self._secret = table, tickets, secret
+        self.patterns, self._uses = Patterns.of(table), 0
+        self.offsets = np.zeros((table.encoding.width, len(table.labels)))
+        """Of each group's mean from the pooled one."""
+        self.doubt = np.full(len(table.labels), FIRST_DOUBT)
+
+    def without(self, positions: set[int]) -> "Rows":
+        """The same rows and centres, with these columns hidden."""
+        variables = [
+            replace(each, gaps=np.arange(len(self.table))) if each.position in positions else each
+            for each in self.table.variables
+        ]
+        rows = Rows(
+            replace(self.table, variables=variables),
+            self._tickets,
+            f"{self._secret} without {sorted(positions)}",
+        )
+        rows.offsets = self.offsets
+        return rows
+
+    def residuals(self, mean: Floats, whitener: Whitener | None = None) -> Floats:
+        """About the groups' centres. A gap is expected from the rest of its row, or else is 0."""
+        centred = np.clip(self.table.matrix - mean[:, None] - self.table.by_row(self.offsets), -FAR, FAR)
+        if whitener is None:
+            return np.where(self.patterns.gaps, 0, centred)
+        return Conditional(self.patterns, whitener.covariance).complete(centred)
+
+    def doubts(self, whitener: Whitener) -> Floats:
+        """A draw of how far each gap may be from its expectation, and 0 elsewhere."""
+        drawn = whitener.colour @ self._normals()
+        return np.asarray(drawn - Conditional(self.patterns, whitener.covariance).complete(drawn))
+
+    def centre(self, mechanism: Mechanism, share: float, mean: Floats, whitener: Whitener | None) -> None:
+        """Move each group's centre toward its mean, as far as the noise allows."""
+        table = self.table
+        if is_by_patient(
+            table.encoding.table
+        ):  # A patient's own mean depends on no one else, and so costs nothing.
+            seen = table.group_sums((~self.patterns.gaps).astype(float))
+            self.offsets += table.group_sums(self.residuals(mean)) / np.maximum(seen, 1)
+            self.doubt[:] = 0
+            return
+        terms = self.residuals(mean, whitener)
+        terms = whitener.whiten @ terms if whitener else terms
+        # A last entry counts the group's patients.
+        length = math.sqrt(1.3 * table.encoding.rank + 2)
+        terms, bound = np.vstack([terms, np.full(len(table), length / 2)]), length * math.sqrt(1.25)
+        sums = mechanism.keep("group means", GroupSums(terms, bound, table.groups, share=share))
+        noise = bound * mechanism.noise(share, kept=True)
+        sizes = np.where(sums[-1] > 2 * noise, sums[-1], 0) / (length / 2)
+        gains = self.doubt * sizes**2 / (self.doubt * sizes**2 + noise**2)
+        moves = sums[:-1] * gains / np.maximum(sizes, 1)
+        self.offsets += whitener.colour @ moves if whitener else moves
+        self.doubt = self.doubt * (1 - gains) + RENEWED_DOUBT * gains
+
+    def _normals(self) -> Floats:
+        """Standard normal, and each row's own: they stay the same whatever other rows the table has."""
+        self._uses += 1
+        labels = self.table.encoding.labels
+        keys = np.array([fingerprints.of_text(f"{self._secret} {self._uses} {each}") for each in labels])
+        words = fingerprints.scramble(keys[:, None] ^ self._tickets)
+        return np.asarray(ndtri(((words >> np.uint64(12)) + 0.5) / 2.0**52))

@@ -1,0 +1,183 @@
+"""A site's own model, from the shared one and its own rows. Nothing here is sent."""
+
+import numpy as np
+
+from ..choice.candidates import Candidate, converged, gaussian_fits_in_memory, iterate
+from ..choice.selection import Choice
+from ..errors import InputError
+from ..methods.census import Census, take_census
+from ..methods.encoding import Encoding, Profile, Table
+from ..methods.forest.fit import refine
+from ..methods.gaussian.conditional import encoded_gaps
+from ..methods.gaussian.fit import GaussianFit
+from ..methods.gaussian.fitter import GaussianFitter
+from ..methods.gaussian.prior import DEFAULT_PRIOR
+from ..methods.model import Model
+from ..methods.possible import ENOUGH, with_possible_values
+from ..methods.svd.fit import PRIOR_ROWS, Components, SvdFit
+from ..methods.svd.fitter import column_weights
+from ..noisy.encoding import MAX_AUTO_RANK, factor_rank, pooled_encoding
+from ..noisy.shared import SharedModel
+from ..randomness import shared_stream
+from ..schema import Cells, Column, Floats
+from ..study import AUTO, Plan, Settings
+from ..summary import run_in_the_clear
+from .learning import Learned, without_a_fit
+from .own_prior import FAR, SharedPrior, Trust, drawn_around
+
+TRIAL = Settings(tol=1e-4, max_iter=5)
+# A census is rough with fewer patients than this many times the noise in a count.
+ROUGH = 15
+
+
+def learn_at_site(cells: Cells, plan: Plan, shared: SharedModel, sites: int) -> Learned:
+    pooled, settings = pooled_encoding(plan, shared.margins, sites), plan.model
+    encoding = _own_encoding(cells, pooled)
+    encoding = encoding if settings.raw else with_possible_values(encoding, cells, noisy=True)
+    rough = any(each.patients < ROUGH * each.noise for each in shared.margins)
+    census = Census(pooled, [], _notices(pooled), rough)
+    if not encoding.width:
+        return without_a_fit(cells, census, encoding, settings)
+    table, rank = encoding.encode(cells), factor_rank(plan)
+    fit: GaussianFit | SvdFit
+    if rank is None:
+        fitter, _ = _fitted(table, shared, sites, settings)
+        fit, changes, done = fitter.result(), fitter.changes, converged(fitter, settings.tol)
+        candidate = Candidate(method="gaussian", prior=DEFAULT_PRIOR)
+        if settings.wants_trees:
+            fit, candidate = (
+                refine(fit, table, settings.seed or 0),
+                Candidate(method="forest", prior=DEFAULT_PRIOR),
+            )
+        elif settings.method == "svd":
+            fit = _as_svd(
+                table, np.asarray(np.linalg.cholesky(fit.within)), np.diag(fit.within), fit.groups, settings
+            )
+    else:
+        seen, changes, done = (~encoded_gaps(table)).astype(float), [], True
+        means = table.group_sums(table.matrix) / (table.group_sums(seen) + PRIOR_ROWS)
+        squares = np.sum((seen * (table.matrix - table.by_row(means))) ** 2, axis=1)
+        groups = dict(zip(table.labels, means.T, strict=True))
+        variances = (squares + 1) / (seen.sum(axis=1) + 1)
+        fit = _as_svd(table, shared.moments(encoding, rank).within, variances, groups, settings)
+    if isinstance(fit, SvdFit):
+        candidate = Candidate(
+            method="svd", between=len(fit.between.variances), within=len(fit.within.variances)
+        )
+    model = Model(format=2, encoding=encoding, fit=fit, raw=settings.raw)
+    return Learned(
+        census, Choice(candidate), model, model.decode(cells, table, fit.fill(table)), changes, done
+    )
+
+
+def sample_at_site(
+    table: Table, plan: Plan, shared: SharedModel, sites: int, private: np.random.Generator
+) -> list[GaussianFit]:
+    """All sites' m-th draws start from the same draw of the shared model, so that they belong together."""
+    pooled, priors = pooled_encoding(plan, shared.margins, sites), []
+    fitter, trust = _fitted(table, shared, sites, Settings(tol=1e-5, max_iter=30))
+    for number in range(plan.model.draws if pooled.width and shared.worth else 0):
+        random = shared_stream("noisy parameters", number, plan.model.seed or 0, shared.changed)
+        drawn = shared.with_moments(pooled, drawn_around(shared.moments(pooled), sites, random))
+        priors.append(SharedPrior(table, drawn.moments(table.encoding), sites, trust))
+    (fits,) = run_in_the_clear([fitter.sample(plan.model.draws, private, priors)])
+    return fits
+
+
+def _fitted(
+    table: Table, shared: SharedModel, sites: int, settings: Settings
+) -> tuple[GaussianFitter, Trust]:
+    if not gaussian_fits_in_memory(table.encoding):
+        raise InputError("This site has too many groups for so many columns. Leave some columns out.")
+    moments, trust, prior = shared.moments(table.encoding), Trust(), None
+    if moments.worth:
+        prior = SharedPrior(table, moments, sites)
+        trial = GaussianFitter(table, prior)
+        run_in_the_clear([iterate(trial, TRIAL.tol, TRIAL.max_iter)])
+        trust = prior.best_trust(table, trial.result())
+        prior = SharedPrior(table, moments, sites, trust)
+    fitter = GaussianFitter(table, prior)
+    run_in_the_clear([iterate(fitter, settings.tol, settings.max_iter, damp=not settings.raw)])
+    return fitter, trust
+
+
+def _own_encoding(cells: Cells, pooled: Encoding) -> Encoding:
+    """With every column and level that either the site or the shared model has."""
+    (own,) = run_in_the_clear([take_census(cells, pooled.table, 0)])
+    profiles = map(_blend, pooled.table.columns, cells.values, own.encoding.profiles, pooled.profiles)
+    return Encoding(table=pooled.table, profiles=tuple(profiles), rows=len(cells), groups=len(cells.labels))
+
+
+def _blend(column: Column, values: Floats, own: Profile, pooled: Profile) -> Profile:
+    if not pooled.observed or (own.observed and not len(pooled.centre)):
+        return own
+    if column.numeric and own.observed >= ENOUGH and len(own.centre):
+        return own.model_copy(update={"histogram": pooled.histogram, "log": pooled.log})
+    if column.numeric:
+        decimals = own.decimals if own.observed else pooled.decimals
+        if decimals is None and len(pooled.scale):
+            decimals = max(2 - int(np.floor(np.log10(pooled.scale[0]))), 0)
+        signed = pooled.signed or bool(own.observed and own.signed)
+        # On the pooled scale, one wild value among so few would make the covariance singular.
+        scale = np.maximum(pooled.scale, np.nanmax(np.abs(values - pooled.centre[:, None]), initial=0) / FAR)
+        return pooled.model_copy(
+            update={"observed": own.observed, "decimals": decimals, "signed": signed, "scale": scale}
+        )
+    counts = np.bincount(values[values == values].astype(np.intp), minlength=column.width).astype(float)
+    counts[list(pooled.levels)] += ENOUGH * (pooled.centre if len(pooled.centre) else 1)
+    if len(kept := np.flatnonzero(counts)) < 2:
+        return pooled.model_copy(update={"observed": own.observed})
+    shares = counts[kept] / counts.sum()
+    return Profile(observed=own.observed, centre=shares, scale=np.sqrt(shares), levels=tuple(kept.tolist()))
+
+
+def _notices(pooled: Encoding) -> list[str]:
+    if not pooled.rows:
+        return [
+            "There are too few patients for noisy totals at this ε, so each site has used its own rows alone."
+        ]
+    pairs = zip(pooled.table.columns, pooled.profiles, strict=True)
+    return [
+        f"{column.name!r} is lost in the noise of the totals, so each site fills it from its own rows."
+        + " Declaring its min and max would help." * (column.numeric and None in (column.min, column.max))
+        for column, profile in pairs
+        if not profile.observed
+    ]
+
+
+def _as_svd(
+    table: Table, factor: Floats, variances: Floats, groups: dict[str, Floats], settings: Settings
+) -> SvdFit:
+    """The within components of factor·factorᵀ; and between components from this site's groups alone."""
+    encoding = table.encoding
+    weights = column_weights(
+        encoding, np.zeros(encoding.width), np.ones(encoding.width), scale=settings.scale
+    )
+    means = np.column_stack(list(groups.values())) * np.sqrt(table.sizes / len(table))
+
+    def components(root: Floats, total: float, dimensions: int, asked: int | str, most: int) -> Components:
+        vectors, sizes, _ = np.linalg.svd(weights[:, None] * root, full_matrices=False)
+        values, total = sizes**2, max(total, float(sizes @ sizes), 1e-12)
+        rank = min(int(np.sum(values >= total / dimensions)), MAX_AUTO_RANK) if asked == AUTO else int(asked)
+        values = values[: min(rank, most)]
+        spare = dimensions - len(values)
+        noise = max(total - values.sum(), 0) / spare if spare and settings.regularize else 0
+        shrinkage = np.maximum(1 - max(noise, 1e-12) / np.maximum(values, 1e-12), 0)
+        return Components(
+            loadings=vectors[:, : len(values)], variances=values, shrinkage=shrinkage, total=total
+        )
+
+    auto, most = settings.method == AUTO, min(means.shape)
+    return SvdFit(
+        mean=np.zeros(encoding.width),
+        weights=weights,
+        between=components(means, 0, most, AUTO if auto else settings.between, most),
+        within=components(
+            factor,
+            float(weights**2 @ variances),
+            encoding.width,
+            AUTO if auto else settings.within,
+            encoding.rank - 1,
+        ),
+        groups=groups,
+    )
