@@ -1,6 +1,6 @@
 """This release's number. Sites work together if theirs agree up to the second dot."""
 
-RELEASE = "0.2.0"
+RELEASE = "0.3.0"
 
 
 def is_compatible(release: str) -> bool:

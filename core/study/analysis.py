@@ -1,12 +1,13 @@
 """What a study asks of its completed tables."""
 
+from datetime import date
 from typing import Literal
 
-from pydantic import FiniteFloat
+from pydantic import Field, FiniteFloat
 
 from ..schema import Name, Record
 
-Family = Literal["gaussian", "binomial", "poisson", "cox"]
+Family = Literal["gaussian", "binomial", "poisson", "cox", "describe", "km"]
 SITE = "site"
 
 
@@ -29,6 +30,16 @@ class Analysis(Record):
     shift: Shift | None = None
     exact: bool = False
     """In a noisy study: its sums carry no noise, and are outside the bound."""
+    subset: str | None = None
+    """A condition that a row must meet, such as `age >= 65 & sex == "female"`."""
+    robust: bool = False
+    """Sandwich errors, with each row as a cluster."""
+    times: tuple[FiniteFloat, ...] = ()
+    """The times at which survival is estimated."""
+    budget: float | None = Field(default=None, gt=0, le=1)
+    """In a noisy study: its share of each patient's whole budget. By default, half of the reserve."""
+    after: date | None = None
+    """It is not answered before this day."""
 
     @property
     def question(self) -> str:
