@@ -70,6 +70,13 @@ def impute(
         str | None,
         o.in_panel("Analysis", "--cluster", "Robust errors: by the group, the patient or 'site'.", "C"),
     ] = None,
+    robust: Annotated[bool, o.in_panel("Analysis", "--robust", "Robust errors, by row.")] = False,
+    subset: Annotated[
+        str | None, o.in_panel("Analysis", "--subset", "The rows to use, as in 'age >= 65'.", "CONDITION")
+    ] = None,
+    times: Annotated[
+        list[str] | None, o.in_panel("Analysis", "--times", "When to estimate survival.", "T,T,...")
+    ] = None,
     shift: Annotated[
         str | None,
         o.in_panel("Analysis", "--shift", "Shift C's draws, to see where results tip.", "C=LOW:HIGH"),
@@ -111,11 +118,16 @@ def impute(
         "family": family.value,
         "common_intercept": common_intercept,
         "cluster": cluster,
+        "robust": robust,
+        "subset": subset,
+        "times": o.listed(times),
         "shift": o.shift_of(shift),
         "exact": exact_analysis,
     }
     if context.info_name == "analyze" and not (formula or study):
         raise InputError("There is nothing to analyse. Give --formula, or a study that has an [[analysis]].")
+    if not formula and any(value for key, value in analysis.items() if value != o.Family.gaussian):
+        raise InputError("The options of an analysis need --formula. Give it, or put them in the study.")
     if formula and not study:
         model |= {"method": model["method"] or "auto", "draws": DRAWS if draws is None else draws}
     results = impute_paths(

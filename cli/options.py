@@ -22,6 +22,8 @@ class Family(StrEnum):
     binomial = "binomial"
     poisson = "poisson"
     cox = "cox"
+    describe = "describe"
+    km = "km"
 
 
 class Solver(StrEnum):
