@@ -40,13 +40,20 @@ class Account:
     """Keys that have left the table, and whose debt new keys have taken on."""
     untraced: bool = False
     """Whether some of this run's keys had to take on such a debt."""
+    reserved: Floats = field(default_factory=lambda: np.empty(0))
+    """The part of `spent` that was paid from the reserve. Left out, it is nothing."""
+
+    def __post_init__(self) -> None:
+        if not len(self.reserved):
+            object.__setattr__(self, "reserved", np.zeros(len(self.keys)))
 
     def opened_for(self, keys: Prints, basis: str) -> Self:
         """With an entry for each patient in `keys`. A key that may be an earlier one takes its debt."""
         merged = np.union1d(self.keys, keys)
         known, present = np.isin(merged, self.keys), np.isin(merged, keys)
         spent, succeeded = np.zeros(len(merged)), np.zeros(len(merged), dtype=bool)
-        spent[known], succeeded[known] = self.spent, self.succeeded
+        reserved = np.zeros(len(merged))
+        spent[known], reserved[known], succeeded[known] = self.spent, self.reserved, self.succeeded
         if basis != self.basis:
             lost, heirs, settled = known, present, True
         else:
@@ -54,6 +61,6 @@ class Account:
             settled = bool(heirs.sum() >= lost.sum())
         debt = spent[lost].max(initial=0)
         spent[heirs] = np.maximum(spent[heirs], debt)
-        return type(self)(
-            basis, merged, spent, (succeeded | lost & settled) & ~present, bool(debt and heirs.any())
-        )
+        reserved[heirs] = np.maximum(reserved[heirs], reserved[lost].max(initial=0))
+        succeeded = (succeeded | lost & settled) & ~present
+        return type(self)(basis, merged, spent, succeeded, bool(debt and heirs.any()), reserved)
