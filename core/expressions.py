@@ -11,12 +11,20 @@ from .errors import InputError
 
 MAX_TOKENS = 300
 _TOKEN = re.compile(
-    r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d][\w.]*|`[^`]+`)"""
-    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<sign>\*\*|[=!<>]=|[-+*/^:~(),=<>|]))"""
+    r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d][\w.]*|\.|`[^`]+`)"""
+    r"""|(?P<text>"[^"]*"|'[^']*')|(?P<sign>\*\*|[=!<>]=|%[^%\s]*%|&&|\|\||::|[-+*/^:~(),=<>|&!$\[]))"""
 )
-_BINDING = {"=": 1, "~": 2, "|": 3, **dict.fromkeys(["==", "!=", "<", ">", "<=", ">="], 4)}
-_BINDING |= {"+": 5, "-": 5, "*": 6, "/": 6, ":": 7, "^": 9}
-_NEGATION = 8
+_BINDING = {"=": 1, "~": 2, "|": 3, "&": 4, **dict.fromkeys(["==", "!=", "<", ">", "<=", ">="], 6)}
+_BINDING |= {"+": 7, "-": 7, "*": 8, "/": 8, "%in%": 9, ":": 10, "^": 12}
+_PREFIXES = {"~": 2, "!": 5, "-": 11}
+_INSTEAD = {
+    "&&": "write &",
+    "||": "write |",
+    "$": "write the column's name alone",
+    "[": "write the column's name alone, and choose rows with `subset`",
+    "::": "write the function's name alone",
+    ",": "weights are not supported, and `subset` and `family` are options of their own",
+}
 _OPERATIONS: dict[tuple[str, int], Callable[..., Any]] = {
     ("+", 2): np.add,
     ("-", 2): np.subtract,
@@ -61,12 +69,26 @@ class Node:
             return column(self.word)
         if self.kind == "number":
             return np.float64(self.word)
-        if (operation := _OPERATIONS.get((self.word, len(self.parts)))) is None:
+        return self.operation()(*(part.evaluate(column) for part in self.parts))
+
+    def operation(self) -> Callable[..., Any]:
+        """What this sign or function does to the values of its parts."""
+        if self.kind == "text" or (operation := _OPERATIONS.get((self.word, len(self.parts)))) is None:
             functions = ", ".join(sorted(name for name, _ in _OPERATIONS if name.isalnum()))
             raise InputError(f"{self} is not allowed; use columns, numbers, + - * / ^ and {functions}")
-        with np.errstate(all="ignore"):
-            result = operation(*(part.evaluate(column) for part in self.parts))
-        return np.where(np.isfinite(result), result, np.nan)
+
+        def finite(*parts: Any) -> Any:
+            with np.errstate(all="ignore"):
+                result = operation(*parts)
+            return np.where(np.isfinite(result), result, np.nan)
+
+        return finite
+
+    def is_sign(self, *words: str) -> bool:
+        return self.kind == "sign" and self.word in words
+
+    def is_call(self, *words: str) -> bool:
+        return self.kind == "call" and self.word in words
 
 
 def parse_expression(text: str) -> Node:
@@ -102,8 +124,9 @@ class _Parser:
         return self._left[-1] == Node("sign", sign) and bool(self._left.pop())
 
     def _operand(self) -> Node:
-        if self._takes("-"):
-            return Node("sign", "-", (self.expression(_NEGATION),))
+        for sign, binding in _PREFIXES.items():
+            if self._takes(sign):
+                return Node("sign", sign, (self.expression(binding),))
         if self._takes("("):
             inner = self.expression(0)
             self.expect(")")
@@ -121,4 +144,6 @@ class _Parser:
 
     def _error(self, word: str) -> InputError:
         place = f"at {word!r}" if word else "at its end"
-        return InputError(f"{self._text[:200]!r} cannot be read {place}; put unusual names in `backticks`")
+        otherwise = "close each bracket" if word in ("", ")") else "put unusual names in `backticks`"
+        remedy = "of R's %...% signs only %in% is supported" if word[:1] == "%" else otherwise
+        return InputError(f"{self._text[:200]!r} cannot be read {place}; {_INSTEAD.get(word, remedy)}")

@@ -16,6 +16,8 @@ class Answer(Record):
     analysis: Analysis
     error: str | None = None
     notes: tuple[str, ...] = ()
+    noisy: bool = False
+    """Its totals carried noise."""
     rows: int = 0
     """Those that were used. Under noise: patients with an outcome, noise included."""
     event: str | None = None
@@ -35,7 +37,11 @@ class Answer(Record):
     covariance: list[list[float]] = Field(default_factory=list)
     """Of the coefficients in `pooled`, with NaN for a term that has no estimate."""
     tests: Table = Field(default_factory=list)
-    """Joint tests of the terms that have several coefficients."""
+    """A joint test for each category, spline and interaction."""
+    proportional_hazards: Table = Field(default_factory=list)
+    """For an exact Cox model: a test for each term, and for all together, as R's `cox.zph`."""
+    table: Table = Field(default_factory=list)
+    """The baseline table or the survival curves, for the families that are no regression."""
     pooled: Table = Field(default_factory=list)
     """With the columns of mice's pooled summary, like the next four."""
     complete_cases: Table = Field(default_factory=list)

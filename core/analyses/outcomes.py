@@ -7,7 +7,8 @@ import numpy as np
 from ..expressions import Node
 from ..methods.encoding import Encoding
 from ..schema import Floats
-from ..study.formula import Formula, Term
+from ..study.expansion import Term
+from ..study.formula import Formula
 
 MAX_EXTRA_TERMS = 30
 

@@ -43,4 +43,5 @@ class Analysis(Record):
 
     @property
     def question(self) -> str:
-        return f"{self.family} {self.common_intercept} {self.formula}"
+        further = [f"{key}={value}" for key in ("subset", "robust", "times") if (value := getattr(self, key))]
+        return " ".join([self.family, str(self.common_intercept), self.formula, *further])

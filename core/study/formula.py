@@ -1,20 +1,25 @@
 """R's model formulas: from text to a design matrix."""
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 from typing import Self
 
 import numpy as np
 
 from ..errors import InputError
-from ..expressions import Node, parse_expression
-from ..schema import Floats, Indices, Schema
+from ..expressions import Node
+from ..schema import Flags, Floats, Indices, Schema
 from .analysis import Analysis, Family
-from .terms import Values, columns_named, factor_of, numbers_of, position_of
+from .arguments import arguments
+from .expansion import MAX_TERMS, Term, sides, terms_of
+from .response import Response
+from .terms import category_of, factor_of
+from .values import Condition, Values, columns_in, numbers_of, position_of
 
-MAX_TERMS = 200
-Term = tuple[Node, ...]
+OUTSIDE = "outside the subset"
 
 
 @dataclass(frozen=True)
@@ -22,32 +27,42 @@ class Design:
     x: Floats
     """(terms, rows)."""
     y: Floats
-    """For Cox, the event."""
+    """For Cox, the event. NaN for a row that the analysis leaves out."""
     time: Floats
     offset: Floats
+    entry: Floats | None = None
+    strata: Floats | None = None
+    """A number for each row's stratum."""
 
     def complete_rows(self) -> Indices:
         return np.flatnonzero(np.isfinite(self.x.sum(axis=0) + self.y + self.time + self.offset))
 
     def subset(self, rows: Indices) -> "Design":
-        return Design(self.x[:, rows], self.y[rows], self.time[rows], self.offset[rows])
+        entry, strata = (None if each is None else each[rows] for each in (self.entry, self.strata))
+        return Design(self.x[:, rows], self.y[rows], self.time[rows], self.offset[rows], entry, strata)
+
+    def without_gaps(self) -> "Design":
+        return self.subset(self.complete_rows())
 
 
 class Formula:
     @classmethod
     def of(cls, analysis: Analysis, schema: Schema) -> Self:
-        tree = parse_expression(analysis.formula)
-        if (tree.kind, tree.word) != ("sign", "~"):
-            raise InputError(f"{analysis.formula!r} is no formula; write it as y ~ a + b")
-        response, right = tree.parts
-        order = {node: place for place, node in reversed(list(enumerate(right.walk())))}
-        terms = (tuple(sorted(each, key=order.__getitem__)) for each in _expand(right))
-        common = analysis.common_intercept
-        if common and analysis.family == "cox":
+        response, right = sides(analysis.formula)
+        if response is None:
+            raise InputError(f"{analysis.formula!r} has no outcome; write it as y ~ a + b")
+        if analysis.common_intercept and analysis.family == "cox":
             raise InputError("a common baseline hazard would need every patient's time; keep each site's own")
-        formula = cls(response, terms, analysis.family, schema, common_intercept=common)
-        if (shift := analysis.shift) and not schema.columns[position_of(shift.column, schema)].numeric:
-            raise InputError(f"only numbers can be shifted, and {shift.column!r} has levels")
+        formula = cls(
+            response,
+            terms_of(right),
+            analysis.family,
+            schema,
+            common_intercept=analysis.common_intercept,
+            subset=analysis.subset,
+        )
+        for name in (each.word for each in _removed(right) if each.kind == "name"):
+            position_of(name, schema)  # Misspelt, it would leave its term in the model.
         return formula
 
     def __init__(
@@ -58,66 +73,137 @@ class Formula:
         schema: Schema,
         *,
         common_intercept: bool = False,
+        subset: str | Node | None = None,
+        most: float = MAX_TERMS,
     ) -> None:
-        self.response, self.family, self.common_intercept = response, family, common_intercept
+        self.family, self.common_intercept, self._schema = family, common_intercept, schema
+        self.left, self.subset = Response(response, family, schema), Condition(subset, schema)
         self.terms = sorted({frozenset(each): each for each in terms}.values(), key=len)
-        survival = (response.kind, response.word, len(response.parts)) == ("call", "Surv", 2)
-        if survival != (family == "cox"):
-            raise InputError("the cox family, and no other, takes Surv(time, event) on the formula's left")
-        self._time = numbers_of(response.parts[0], schema) if survival else None
-        self._y = numbers_of(response.parts[1] if survival else response, schema)
-        offsets = [each for each in self.terms if each[0].kind == "call" and each[0].word == "offset"]
-        self._offsets = [numbers_of(each[0].parts[0], schema) for each in offsets]
-        slopes = [each for each in self.terms if each not in offsets]
+        self._offsets = {
+            each: numbers_of(arguments(each, "object")["object"], schema) for each in self._special("offset")
+        }
+        self._strata = {
+            part: category_of(part, schema) for each in self._special("strata") for part in each.parts
+        }
+        self.stratified = bool(self._strata)
+        if self.stratified and family != "cox":
+            raise InputError("strata() is for the cox family; write the column as a term")
+        slopes = [each for each in self.terms if not each[0].is_call("offset", "strata")]
         self._factors = {node: factor_of(node, schema) for each in slopes for node in each}
-        self._plan, self.labels = [], ["(Intercept)"] * common_intercept
+        self._plan: list[list[tuple[Node, int]]] = []
+        """For each term: its factors, and how many of their first levels are left out."""
+        self.labels = ["(Intercept)"] * common_intercept
+        self.blocks: dict[str, list[int]] = {}
+        """Each term's coefficients."""
+        self.joint_blocks: dict[str, list[int]] = {}
+        """Those of the categories, splines and interactions, which get a joint test."""
+        self.references: dict[str, str] = {}
         for term in slopes:
-            # As in R, a category keeps its reference level where the rest of the term is not in the model.
-            present = {frozenset(each) for each in [(), *slopes]}
-            firsts = [
-                int(self._factors[each].categorical and frozenset(term) - {each} in present) for each in term
-            ]
-            self._plan.append(list(zip(term, firsts, strict=True)))
-            choices = [self._factors[each].labels[first:] for each, first in self._plan[-1]]
-            if len(self.labels) + np.prod([float(len(each)) for each in choices]) > MAX_TERMS:
-                raise InputError(f"the formula has over {MAX_TERMS} coefficients; merge levels or drop terms")
-            self.labels += [":".join(reversed(each)) for each in product(*reversed(choices))]
+            self._add(term, most)
         if not self.labels:
             raise InputError("the formula has no term to estimate; add one")
-        self.outcomes = {position_of(name, schema) for name in columns_named(response)}
-        self.inputs = {
-            position_of(name, schema) for term in self.terms for node in term for name in columns_named(node)
-        }
-        if self.outcomes & self.inputs:
+        self.outcomes, self.selectors = self.left.columns, self.subset.columns
+        self.inputs = {at for term in self.terms for node in term for at in columns_in(node, schema)}
+        if self.outcomes & self.inputs - {
+            at for each in self.left.times[:-1] for at in columns_in(each, schema)
+        }:
             raise InputError("the formula has its outcome on both sides; remove it from the right")
         self.design([np.ones(1)] * len(schema.columns))
 
+    @property
+    def response(self) -> Node:
+        return self.left.node
+
+    @property
+    def event(self) -> str | None:
+        return self.left.event
+
+    @property
+    def columns(self) -> set[int]:
+        return self.outcomes | self.inputs | self.selectors
+
+    def coded_one_and_two(self) -> Self:
+        recoded = copy(self)
+        recoded.left = self.left.coded_one_and_two()
+        return recoded
+
     def design(self, values: Values) -> Design:
-        y = self._y(values)
+        left, rows = self.left, values[0].shape[-1]
         factors = {node: each.columns(values) for node, each in self._factors.items()}
-        blocks = [np.ones((int(self.common_intercept), len(y)))]
+        blocks = [np.ones((int(self.common_intercept), rows))]
         for term in self._plan:
-            block = np.ones((1, len(y)))
+            block = np.ones((1, rows))
             for node, first in term:
-                block = (factors[node][first:, None] * block).reshape(-1, len(y))
+                crossed = factors[node][first:, None] * block
+                block = crossed.reshape(len(crossed) * len(block), rows)
             blocks.append(block)
-        offset = sum((each(values) for each in self._offsets), np.zeros(len(y)))
-        return Design(np.vstack(blocks), y, self._time(values) if self._time else np.zeros(len(y)), offset)
+        offset = sum((each(values) for each in self._offsets.values()), np.zeros(rows))
+        time = left.time(values) if left.time else np.zeros(rows)
+        used, entry, strata = self.subset(values) == 1, None, None
+        if left.entry:
+            used &= (entry := left.entry(values)) < time
+        if self.stratified:
+            strata = np.zeros(rows)
+            for each in self._strata.values():
+                strata = strata * len(each.suffixes) + np.arange(len(each.suffixes)) @ each.columns(values)
+            used &= np.isfinite(strata)
+        return Design(np.vstack(blocks), np.where(used, left.y(values), np.nan), time, offset, entry, strata)
+
+    def in_reference(self, values: Values) -> dict[str, Floats]:
+        """For each category of `references`: which rows have that level."""
+        factors = {str(node): each for node, each in self._factors.items()}
+        return {name: factors[name].columns(values)[0] for name in self.references}
+
+    def dropped(self, values: Values) -> dict[str, Flags]:
+        """The rows that `design` leaves out, each under its first reason. All tables get the same keys."""
+        left, names = self.left, [each.name for each in self._schema.columns]
+        pieces = {
+            node: each.columns(values).sum(axis=0) for node, each in (self._factors | self._strata).items()
+        }
+        pieces |= {node: each(values) for node, each in self._offsets.items()}
+        pieces |= {node: numbers_of(node, self._schema)(values) for node in (*left.times, left.status)}
+        unusable = np.ones(len(values[0]), dtype=bool)
+        unusable[self.design(values).complete_rows()] = False
+        reasons = {OUTSIDE: self.subset(values) == 0} if self.subset.node else {}
+        reasons |= {f"{names[at]!r} is empty": np.isnan(values[at]) for at in sorted(self.columns)}
+        reasons |= {f"{node} has no value": np.isnan(each) for node, each in pieces.items() if node.parts}
+        if left.entry and left.time:
+            reasons["the exit is not after the entry"] = left.entry(values) >= left.time(values)
+        reasons["a term or the subset has no value"] = unusable.copy()
+        for reason, flags in reasons.items():
+            reasons[reason], unusable = flags & unusable, unusable & ~flags
+        return reasons
+
+    def _special(self, function: str) -> list[Node]:
+        found = [each for each in self.terms if any(node.is_call(function) for node in each)]
+        if any(len(each) > 1 for each in found):
+            raise InputError(f"{function}() is not supported in an interaction; write the bare column there")
+        return [each[0] for each in found]
+
+    def _add(self, term: Term, most: float) -> None:
+        # As in R, a category keeps its reference level unless an earlier term holds the rest of this one.
+        earlier = [set(), *({node for node, _ in each} for each in self._plan)]
+        plan, choices = [], []
+        for node in term:
+            factor = self._factors[node]
+            first = int(factor.categorical and any(set(term) - {node} <= each for each in earlier))
+            plan.append((node, first))
+            choices.append([f"{node}{each}" for each in factor.suffixes[first:]])
+            if first and factor.suffixes:
+                self.references[str(node)] = factor.suffixes[0]
+        if len(self.labels) + (width := prod(map(len, choices))) > most:
+            raise InputError(f"the formula has over {MAX_TERMS} coefficients; merge levels or drop terms")
+        name = ":".join(map(str, term))
+        self.blocks[name] = list(range(len(self.labels), len(self.labels) + width))
+        if width > 1 or len(term) > 1 or name in self.references:
+            self.joint_blocks[name] = self.blocks[name]
+        self._plan.append(plan)
+        self.labels += [":".join(reversed(each)) for each in product(*reversed(choices))]
 
 
-def _expand(node: Node) -> list[frozenset[Node]]:
-    if node.kind == "number" and node.word == "1":
+def _removed(right: Node) -> list[Node]:
+    """The factors of the terms that follow a minus sign."""
+    if right.kind != "sign":
         return []
-    if node.kind in ("name", "call"):
-        return [frozenset([node])]
-    if node.kind == "sign" and node.word == "(":
-        return _expand(node.parts[0])
-    if node.kind == "sign" and node.word in ("+", "*", ":"):
-        left, right = map(_expand, node.parts)
-        both = [a | b for a in left for b in right]
-        terms = list(dict.fromkeys({"+": left + right, ":": both, "*": left + right + both}[node.word]))
-        if len(terms) <= MAX_TERMS:
-            return terms
-    raise InputError(
-        f"{node} cannot be a term; join up to {MAX_TERMS} with + * and :, and put arithmetic in I()"
-    )
+    removed = [node for term in terms_of(right.parts[-1]) for node in term] if right.is_sign("-") else []
+    return removed + [node for part in right.parts for node in _removed(part)]

@@ -1,146 +1,139 @@
 """The pieces of a formula, as columns of a design matrix. Only those written out here are allowed."""
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ..errors import InputError
 from ..expressions import Node
 from ..schema import Floats, Schema
-from ..spelling import canonical
+from .arguments import SPLINE, arguments, listed, stated_numbers, stated_truth
+from .values import Values, category_in, indicators, is_condition, level_of, numbers_of
 
-Values = Sequence[Floats]
-"""By position in the schema. A category may also come as (levels, rows) memberships."""
-
-_COMPARISONS = {
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    ">": operator.gt,
-    "<=": operator.le,
-    ">=": operator.ge,
-}
+MAX_DEGREE = 10
 
 
 @dataclass(frozen=True)
 class Factor:
-    labels: list[str]
+    suffixes: Sequence[str]
+    """What follows the term in its coefficients' names: levels, or a spline's numbers."""
     columns: Callable[[Values], Floats]
-    """(labels, rows), with NaN where an input is missing."""
+    """(suffixes, rows), with NaN where an input is missing."""
     categorical: bool = False
-    """If so, its first label is the reference."""
+    """If so, its first level is the reference."""
 
+    def with_levels(self, order: Sequence[int]) -> "Factor":
+        """A row of any other level has no value, as in R."""
 
-def position_of(name: str, schema: Schema) -> int:
-    if (position := schema.position(name)) is None:
-        names = ", ".join(repr(each.name) for each in schema.columns[:20])
-        raise InputError(f"the formula names {name!r}, which is not a modelled column; choose from {names}")
-    return position
+        def columns(values: Values) -> Floats:
+            chosen = self.columns(values)[list(order)]
+            return np.where(chosen.any(axis=0), chosen, np.nan)
 
-
-def columns_named(node: Node) -> list[str]:
-    """Not the names of arguments, as in `ref = "a"`."""
-    if node.kind == "sign" and node.word == "=":
-        return columns_named(node.parts[1])
-    return (
-        [node.word] if node.kind == "name" else [name for part in node.parts for name in columns_named(part)]
-    )
+        return Factor([self.suffixes[k] for k in order], columns, categorical=True)
 
 
 def factor_of(node: Node, schema: Schema) -> Factor:
-    if node.kind == "call" and node.word == "ns":
-        return _spline(node, schema)
-    if node.kind == "call" and node.word in ("relevel", "factor"):
-        inner = node.parts[0]
-        inner = inner.parts[0] if inner.kind == "call" and inner.word == "factor" else inner
-        reference = _argument(node, "ref") or (node.parts[1] if node.parts[1:] else None)
-        return _levels(str(node), inner, reference.word if reference else None, schema)
-    if node.kind == "name" and not schema.columns[position_of(node.word, schema)].numeric:
-        return _levels(node.word, node, None, schema)
+    if node.is_call(*_FUNCTIONS):
+        return _FUNCTIONS[node.word](node, schema)
+    if (at := category_in(node, schema)) is not None:
+        levels = schema.columns[at].levels
+        return Factor(levels, lambda values: indicators(values[at], len(levels)), categorical=True)
     numbers = numbers_of(node, schema)
-    return Factor(
-        [f"{node}{'TRUE' * (_bare(node).word in _COMPARISONS)}"], lambda values: numbers(values)[None]
-    )
+    if is_condition(node):
+        return Factor(["FALSE", "TRUE"], lambda values: np.array([1 - (x := numbers(values)), x]), True)
+    return Factor([""], lambda values: numbers(values)[None])
 
 
-def numbers_of(node: Node, schema: Schema) -> Callable[[Values], Floats]:
-    """For arithmetic, a comparison, or a category of two levels, of which the second is 1."""
-    node = _bare(node)
-    left = node.parts[0] if node.kind == "sign" and node.word in _COMPARISONS else node
-    if left.kind == "name" and not (column := schema.columns[at := position_of(left.word, schema)]).numeric:
-        if left is node and column.width == 2:
-            return lambda values: _indicators(values[at], 2)[1]
-        if node.word not in ("==", "!=") or left is node:
-            raise InputError(
-                f'{column.name!r} has {column.width} levels; name one, as in {column.name} == "level"'
-            )
-        level = _level(node.parts[1].word, at, schema)
-        return lambda values: np.abs((node.word == "!=") - _indicators(values[at], column.width)[level])
-    if not columns_named(node) or not all(
-        schema.columns[position_of(each, schema)].numeric for each in node.names()
-    ):
-        raise InputError(f"{node} must be made from numeric columns")
-
-    def evaluate(values: Values) -> Floats:
-        def side(part: Node) -> Floats:
-            return np.asarray(part.evaluate(lambda name: values[position_of(name, schema)]))
-
-        if left is node:
-            return side(node)
-        first, second = map(side, node.parts)
-        return np.where(np.isnan(first + second), np.nan, _COMPARISONS[node.word](first, second))
-
-    return evaluate
-
-
-def _bare(node: Node) -> Node:
-    return _bare(node.parts[0]) if node.word in ("I", "(") and len(node.parts) == 1 else node
-
-
-def _argument(call: Node, name: str) -> Node | None:
-    return next(
-        (each.parts[1] for each in call.parts if each.word == "=" and each.parts[0].word == name), None
-    )
-
-
-def _level(text: str, position: int, schema: Schema) -> int:
-    column = schema.columns[position]
-    if canonical(text) not in (levels := list(map(canonical, column.levels))):
+def category_of(node: Node, schema: Schema) -> Factor:
+    if not (factor := factor_of(node, schema)).categorical:
         raise InputError(
-            f"{column.name!r} has no level {text!r}; choose from {', '.join(column.levels[:20])}"
+            f"{node} needs levels, which cannot come from the data; declare it as categorical, as with "
+            f"--categorical, or write factor({node}, levels = c(1, 2, 3))"
         )
-    return levels.index(canonical(text))
+    return factor
 
 
-def _indicators(cells: Floats, count: int) -> Floats:
-    return cells if cells.ndim == 2 else np.where(np.isnan(cells), np.nan, cells == np.arange(count)[:, None])
+def _factor(call: Node, schema: Schema) -> Factor:
+    given = arguments(call, "x", "levels", "labels")
+    if "levels" not in given:
+        factor = category_of(given["x"], schema)
+    elif (factor := factor_of(given["x"], schema)).categorical:
+        order = [level_of(each, factor.suffixes, str(given["x"])) for each in listed(given["levels"])]
+        factor = factor.with_levels(order)
+    else:
+        numbers = numbers_of(given["x"], schema)
+        levels = np.array(stated_numbers(given["levels"], f"{call} needs stated levels, such as c(1, 2, 3)"))
+        each = Factor(
+            [f"{k:.15g}" for k in levels], lambda values: 1.0 * (numbers(values) == levels[:, None])
+        )
+        factor = each.with_levels(range(len(levels)))
+    return _labelled(factor, given.get("labels"), call)
 
 
-def _levels(label: str, name: Node, reference: str | None, schema: Schema) -> Factor:
-    if name.kind != "name" or (column := schema.columns[at := position_of(name.word, schema)]).numeric:
-        raise InputError(f"{label} needs a categorical column; declare it as one, as with --categorical")
-    first = 0 if reference is None else _level(reference, at, schema)
-    order = [first, *(k for k in range(column.width) if k != first)]
-    labels = [label + column.levels[k] for k in order]
-    return Factor(labels, lambda values: _indicators(values[at], column.width)[order], categorical=True)
+def _labelled(factor: Factor, labels: Node | None, call: Node) -> Factor:
+    names = [each.word for each in listed(labels)] if labels else factor.suffixes
+    if not len(set(factor.suffixes)) == len(set(names)) == len(names) == len(factor.suffixes):
+        raise InputError(f"{call} needs distinct levels, with one label for each")
+    return Factor(names, factor.columns, categorical=True)
+
+
+def _relevel(call: Node, schema: Schema) -> Factor:
+    given = arguments(call, "x", "ref")
+    factor = category_of(given["x"], schema)
+    first = level_of(given["ref"], factor.suffixes, str(given["x"])) if "ref" in given else 0
+    return factor.with_levels([first, *(k for k in range(len(factor.suffixes)) if k != first)])
+
+
+def _cut(call: Node, schema: Schema) -> Factor:
+    given = arguments(call, "x", "breaks", "labels", "include.lowest", "right")
+    refusal = "breaks cannot come from the data; write cut(x, c(0, 50, 70, Inf)), with distinct breaks"
+    breaks, numbers = np.sort(stated_numbers(given.get("breaks"), refusal)), numbers_of(given["x"], schema)
+    if len(breaks) < 3 or not (breaks[1:] > breaks[:-1]).all():
+        raise InputError(refusal)
+    right = stated_truth(given.get("right"), default=True)
+    closed = np.tile([not right, right], (len(breaks) - 1, 1))
+    if stated_truth(given.get("include.lowest"), default=False):
+        closed[0, 0] = closed[-1, 1] = True
+
+    def columns(values: Values) -> Floats:
+        x, low, high = numbers(values), breaks[:-1, None], breaks[1:, None]
+        inside = ((x > low) | ((x == low) & closed[:, :1])) & ((x < high) | ((x == high) & closed[:, 1:]))
+        return np.where(inside.any(axis=0), inside, np.nan)
+
+    # R shows three digits, or as many as tell the breaks apart.
+    digits = next(k for k in range(3, 18) if len({f"{each:.{k}g}" for each in breaks}) == len(breaks))
+    ends = [{np.inf: " Inf", -np.inf: "-Inf"}.get(each, f"{each:.{digits}g}") for each in breaks.tolist()]
+    names = [
+        f"{'[' if shut[0] else '('}{low},{high}{']' if shut[1] else ')'}"
+        for (low, high), shut in zip(pairwise(ends), closed, strict=True)
+    ]
+    return _labelled(Factor(names, columns), given.get("labels"), call)
+
+
+def _poly(call: Node, schema: Schema) -> Factor:
+    given = arguments(call, "x", "degree", "raw")
+    refusal = f"write poly(x, 2, raw = TRUE), with a degree from 1 to {MAX_DEGREE}"
+    if not stated_truth(given.get("raw"), default=False):
+        raise InputError(f"orthogonal poly() is not supported, as its basis comes from the data; {refusal}")
+    degree, *more = stated_numbers(given.get("degree"), refusal)
+    if more or degree not in range(1, MAX_DEGREE + 1):
+        raise InputError(refusal)
+    powers, numbers = np.arange(1, int(degree) + 1), numbers_of(given["x"], schema)
+    suffixes = list(map(str, powers)) if degree > 1 else [""]
+    return Factor(suffixes, lambda values: numbers(values) ** powers[:, None])
 
 
 def _spline(call: Node, schema: Schema) -> Factor:
     """R's natural cubic spline, in its own basis."""
     from scipy.interpolate import BSpline
 
-    def stated(name: str) -> list[float]:
-        found = _argument(call, name)
-        if found is None or columns_named(found):
-            raise InputError(
-                "knots cannot come from the data; write ns(x, knots = c(50, 70), Boundary.knots = c(20, 95))"
-            )
-        return sorted(float(each.evaluate(str)) for each in (found.parts if found.word == "c" else [found]))
-
-    inner, ends, numbers = stated("knots"), stated("Boundary.knots"), numbers_of(call.parts[0], schema)
-    if len(ends) != 2 or not (np.diff([ends[0], *inner, ends[1]]) > 0).all():
+    given = arguments(call, "x", "df", "knots", "Boundary.knots")
+    refusal = f"knots cannot come from the data; write {SPLINE}"
+    inner, ends = (sorted(stated_numbers(given.get(each), refusal)) for each in ("knots", "Boundary.knots"))
+    numbers = numbers_of(given["x"], schema)
+    if len(ends) != 2 or not np.isfinite(ends).all() or not (np.diff([ends[0], *inner, ends[1]]) > 0).all():
         raise InputError(f"{call} needs distinct knots between two boundary knots")
     cubics = BSpline([ends[0]] * 4 + inner + [ends[1]] * 4, np.eye(len(inner) + 4)[:, 1:], 3)
     straight_at_the_ends = np.linalg.qr(cubics(ends, 2).T, mode="complete")[0][:, 2:]
@@ -151,4 +144,14 @@ def _spline(call: Node, schema: Schema) -> Factor:
             ((cubics(inside) + (x - inside)[:, None] * cubics(inside, 1)) @ straight_at_the_ends).T
         )
 
-    return Factor([f"{call}{k + 1}" for k in range(len(inner) + 1)], columns)
+    return Factor([str(k + 1) for k in range(len(inner) + 1)], columns)
+
+
+_FUNCTIONS = {
+    "factor": _factor,
+    "as.factor": _factor,
+    "relevel": _relevel,
+    "cut": _cut,
+    "poly": _poly,
+    "ns": _spline,
+}
