@@ -10,7 +10,7 @@ import typer
 from ..core.errors import InputError
 from ..core.release import RELEASE
 from ..crypto.errors import ProtocolError, Refusal
-from . import approving, audit, federation, imputing, setup, upkeep
+from . import approving, audit, federation, imputing, operating, setup, upkeep
 from .console import complain, say
 
 app = typer.Typer(
@@ -53,6 +53,7 @@ app.command()(federation.ui)
 study = typer.Typer(help="Draft, check and change the study file.", no_args_is_help=True)
 study.command("init")(setup.init_study)
 study.command("check")(approving.check_study)
+study.command()(operating.policies)
 study.command()(upkeep.add)
 study.command()(upkeep.remove)
 study.command("rekey")(upkeep.rekey_study)
@@ -62,6 +63,7 @@ app.add_typer(study, name="study")
 site = typer.Typer(help="Set up a party, and take part in runs.", no_args_is_help=True)
 site.command("init")(setup.init_site)
 site.command()(approving.approve)
+site.command()(operating.check)
 site.command()(federation.join)
 site.command("rekey")(upkeep.rekey_site)
 app.add_typer(site, name="site")

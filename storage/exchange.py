@@ -1,21 +1,22 @@
 """The exchange: a folder of write-once messages for each run. Nothing read from it is trusted."""
 
-import errno
 import os
 import stat
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from datetime import UTC, datetime
 from http import HTTPStatus
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeVar, cast
 
 from ..core.errors import InputError
 from ..crypto.errors import BadMessage, ProtocolError
 from ..crypto.messages import MAX_MESSAGE_BYTES, is_run
 from .files import draft, write_atomically
 from .mounts import slow_lookups
+from .remedies import diagnose
 
 T = TypeVar("T")
 
@@ -68,6 +69,10 @@ class Folder:
     def names(self, folder: str) -> list[str]:
         return [each.name for each in self._at(folder).iterdir()]
 
+    def written(self, path: str) -> datetime:
+        """By the clock of the machine that has the disk."""
+        return datetime.fromtimestamp(self._at(path).stat().st_mtime, UTC)
+
     def _at(self, path: str) -> Path:
         """A share that has gone must not be taken for empty, or made anew on the local disk."""
         if not self.root.is_dir():
@@ -95,7 +100,7 @@ class Bucket:
 
     def create(self, path: str, content: bytes) -> None:
         try:
-            self._fs.pipe_file(f"{self._root}/{path}", content, mode="create")
+            self._put(path, content, mode="create")
         except Exception as error:
             # s3fs knows only Amazon's wording of this answer, and MinIO has another.
             response = getattr(error.__cause__ or error, "response", None) or {}
@@ -114,10 +119,20 @@ class Bucket:
             ) from None
 
     def replace(self, path: str, content: bytes) -> None:
-        self._fs.pipe_file(f"{self._root}/{path}", content)
+        self._put(path, content)
 
     def names(self, folder: str) -> list[str]:
         return [each.rpartition("/")[2] for each in self._fs.ls(f"{self._root}/{folder}", detail=False)]
+
+    def written(self, path: str) -> datetime:
+        """By the store's clock."""
+        bucket, _, key = f"{self._root}/{path}".partition("/")
+        listing = self._fs.call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
+        return cast(datetime, listing["Contents"][0]["LastModified"])
+
+    def _put(self, path: str, content: bytes, **options: str) -> None:
+        # In one request: the parts of a longer upload could not be conditional, as a policy may require.
+        self._fs.pipe_file(f"{self._root}/{path}", content, chunksize=MAX_MESSAGE_BYTES, **options)
 
 
 class Memory:
@@ -148,7 +163,7 @@ class Memory:
 
 class Exchange:
     def __init__(self, store: Store, pauses: Sequence[float] = RETRY_PAUSES) -> None:
-        self._store, self._pauses = store, pauses
+        self.store, self._pauses = store, pauses
 
     @classmethod
     def at(cls, location: str) -> "Exchange":
@@ -165,12 +180,12 @@ class Exchange:
         return cls(Folder(Path(location)))
 
     def check(self) -> None:
-        if isinstance(self._store, Bucket):
-            Exchange(self._store, pauses=())._retry(self._store.check)
+        if isinstance(self.store, Bucket):
+            Exchange(self.store, pauses=())._retry(self.store.check)
         self.runs()
 
     def caveat(self) -> str | None:
-        return slow_lookups(self._store.root) if isinstance(self._store, Folder) else None
+        return slow_lookups(self.store.root) if isinstance(self.store, Folder) else None
 
     def runs(self) -> list[str]:
         """Oldest first."""
@@ -178,16 +193,16 @@ class Exchange:
 
     def names(self, run: str) -> list[str]:
         with suppress(FileNotFoundError, NotADirectoryError):
-            return sorted(each for each in self._retry(lambda: self._store.names(run)) if each[:1] not in ".")
+            return sorted(each for each in self._retry(lambda: self.store.names(run)) if each[:1] not in ".")
         return []
 
     def get(self, run: str, name: str) -> bytes | None:
         with suppress(FileNotFoundError, NotADirectoryError):
-            return self._retry(lambda: self._store.read(f"{run}/{name}"))
+            return self._retry(lambda: self.store.read(f"{run}/{name}"))
         return None
 
     def get_many(self, run: str, names: Sequence[str]) -> list[bytes | None]:
-        if len(names) < 2 or not isinstance(self._store, Bucket):
+        if len(names) < 2 or not isinstance(self.store, Bucket):
             return [self.get(run, name) for name in names]
         with ThreadPoolExecutor(min(len(names), 32)) as pool:
             return list(pool.map(lambda name: self.get(run, name), names))
@@ -195,7 +210,7 @@ class Exchange:
     def put(self, run: str, name: str, content: bytes) -> None:
         """Sending the same message again is harmless."""
         try:
-            self._retry(lambda: self._store.create(f"{run}/{name}", content))
+            self._retry(lambda: self.store.create(f"{run}/{name}", content))
         except FileExistsError:
             if self.get(run, name) != content:
                 raise BadMessage(
@@ -205,7 +220,7 @@ class Exchange:
             raise Unreachable("The exchange's folder or bucket does not exist. Create it.") from None
 
     def replace(self, run: str, name: str, content: bytes) -> None:
-        self._retry(lambda: self._store.replace(f"{run}/{name}", content))
+        self._retry(lambda: self.store.replace(f"{run}/{name}", content))
 
     def _retry(self, request: Callable[[], T]) -> T:
         pauses = iter(self._pauses)
@@ -215,20 +230,10 @@ class Exchange:
             except (FileNotFoundError, NotADirectoryError, FileExistsError, InputError):
                 raise
             except Exception as error:  # S3 clients have their own families of errors.
-                pause = next(pauses, None)
-                if (
-                    pause is None
-                    or isinstance(error, PermissionError)
-                    or "Credentials" in type(error).__name__
-                ):
-                    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-                    remedy = (
-                        "Make room with `cipherfill audit prune`"
-                        if full
-                        else "Check the connection and the permissions"
-                    )
+                pause, cause = next(pauses, None), diagnose(error)
+                if pause is None or cause.lasting:
                     raise Unreachable(
-                        f"The exchange fails ({type(error).__name__}: {error}). {remedy}, then start again: "
+                        f"The exchange fails ({cause.text}). {cause.remedy}, then start again: "
                         "the run resumes."
                     ) from None
                 time.sleep(pause)

@@ -1,5 +1,6 @@
 """Finding a Prefect server: the configured one, the one behind `cipherfill ui`, or an embedded one."""
 
+import asyncio
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import urllib.request
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from filelock import FileLock, Timeout
 
@@ -37,6 +39,10 @@ _RECORD_ONLY = {
     "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "200",
 }
 FLUSH_SECONDS = 30
+WEBSOCKET_SECONDS = 20
+NO_WEBSOCKET = "Prefect's WebSocket does not answer, so no task run will show. Let the proxy pass WebSockets."
+# Other addresses open the older UI, which Prefect is withdrawing.
+UI_PATH = "/v2"
 
 
 class ServerFails(ProtocolError):
@@ -51,8 +57,8 @@ def prefect_api() -> Iterator[str]:
 
     with ExitStack() as stack:
         url = PREFECT_API_URL.value() or _running_ui() or stack.enter_context(_embedded(0, ui=False))
-        if url.startswith("http://127.0.0.1:"):
-            _bypass_proxy()
+        if (host := urlsplit(url).hostname) in ("127.0.0.1", "localhost") and url.startswith("http:"):
+            _bypass_proxy(host)
         stack.enter_context(temporary_settings({PREFECT_API_URL: url}))
         stack.enter_context(_explaining(url))
         stack.callback(flush)
@@ -69,6 +75,33 @@ def configured_api() -> AbstractContextManager[str]:
     return prefect_api()
 
 
+def check_server() -> str:
+    """Raises unless a run would be recorded whole."""
+    os.environ.update(NO_TELEMETRY)
+    from prefect.settings import PREFECT_API_URL, PREFECT_CLIENT_MAX_RETRIES, temporary_settings
+
+    if not PREFECT_API_URL.value():
+        return "PREFECT_API_URL is not set, so this party reports to no server."
+    with temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}), prefect_api() as url:
+        if not takes_events():
+            raise ServerFails(NO_WEBSOCKET)
+    return f"{url} takes this party's requests and events."
+
+
+def takes_events() -> bool:
+    from prefect.events.clients import get_events_client
+
+    async def connect() -> None:
+        async with asyncio.timeout(WEBSOCKET_SECONDS), get_events_client(reconnection_attempts=0):
+            pass
+
+    try:
+        asyncio.run(connect())
+    except Exception:  # Proxies refuse in many ways.
+        return False
+    return True
+
+
 @contextmanager
 def prefect_ui(port: int) -> Iterator[str]:
     """Serve the embedded history, and let runs reuse this server meanwhile."""
@@ -78,7 +111,7 @@ def prefect_ui(port: int) -> Iterator[str]:
     with _embedded(port, ui=True) as url:
         write_atomically(_home() / "cipherfill-ui.url", url.encode())
         with FileLock(_home() / "cipherfill-ui.lock"):
-            yield url.removesuffix("/api")
+            yield url.removesuffix("/api") + UI_PATH
 
 
 def flush() -> None:
@@ -90,11 +123,11 @@ def flush() -> None:
     APILogWorker.drain_all(timeout=FLUSH_SECONDS)
 
 
-def _bypass_proxy() -> None:
+def _bypass_proxy(host: str) -> None:
     """A hospital's web proxy cannot reach this machine's loopback."""
     exempt = urllib.request.getproxies().get("no", "").split(",")
-    if not {"*", "127.0.0.1"} & set(exempt):
-        os.environ["no_proxy"] = ",".join(filter(None, [*exempt, "127.0.0.1"]))
+    if not {"*", host} & set(exempt):
+        os.environ["no_proxy"] = ",".join(filter(None, [*exempt, host]))
 
 
 def _home() -> Path:
@@ -123,10 +156,14 @@ def _explaining(url: str) -> Iterator[None]:
             client.api_version()
         yield
     except httpx.HTTPError as error:
-        cause = error.response.reason_phrase if isinstance(error, httpx.HTTPStatusError) else "no answer"
+        cause, remedy = "no answer", "Check that it runs, and PREFECT_API_URL and HTTPS_PROXY"
+        if isinstance(error, httpx.HTTPStatusError):
+            cause, remedy = error.response.reason_phrase, "Check PREFECT_API_URL and PREFECT_API_AUTH_STRING"
+        elif "CERTIFICATE_VERIFY_FAILED" in str(error):
+            cause = "its certificate is not trusted"
+            remedy = "Set PREFECT_API_SSL_CERT_FILE to a file with the certificate of its authority"
         raise ServerFails(
-            f"The Prefect server at {url} fails: {cause}. Check that it runs, and PREFECT_API_URL and "
-            "PREFECT_API_AUTH_STRING; or use --no-prefect."
+            f"The Prefect server at {url} fails: {cause}. {remedy}; or use --no-prefect."
         ) from None
 
 
