@@ -1,6 +1,6 @@
 # Prefect deployments for a cipherfill study; `cipherfill study init` writes this file.
-# Only the coordinator has schedules: it starts each site once a run, and prunes old runs.
-# Delete the deployment of a site that uses `cipherfill site join --wait` instead of a worker.
+# Only the coordinator has schedules: one opens runs, and one prunes old runs.
+# A site that uses `cipherfill site join --wait` needs no deployment. Deploy a site only if it has a worker.
 name: "registry"
 
 # Workers run the cipherfill that is installed beside them, and fetch no code.

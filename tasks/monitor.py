@@ -3,7 +3,16 @@
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+
+class Arrival(NamedTuple):
+    """What anyone who reads the exchange can tell of a message."""
+
+    about: str
+    size: int
+    seconds: float
+    """How long it was awaited."""
 
 
 class Stepper(Protocol):
@@ -31,6 +40,9 @@ class Monitor:
 
     def waiting(self, party: Stepper, absent: Sequence[str], seconds: float) -> None:
         self.say(f"{party.title}: waiting for {', '.join(absent)} ({seconds:.0f} s)")
+
+    def heard(self, sender: str, arrival: Arrival) -> None:
+        """A message has come, and is in order."""
 
     def late(self, party: Stepper, sites: Sequence[str]) -> None:
         """It is time to tell someone."""

@@ -27,7 +27,7 @@ from ..crypto.identity import Identity
 from ..crypto.messages import Message, file_name
 from ..storage.exchange import Exchange
 from ..storage.state import Journal
-from .monitor import Monitor
+from .monitor import Arrival, Monitor
 
 STOP = "stop"
 """In the journal, it tells the party's process to end the run."""
@@ -68,6 +68,14 @@ _REASONS: dict[type[Exception], Reason] = {
 def public_text(party: str, error: Exception) -> str:
     """All that Prefect is told of an error."""
     return str(error) if isinstance(error, ProtocolError) else explain(party, _reason(error))
+
+
+def at_fault(party: str, error: Exception) -> tuple[str, ...]:
+    """Who must mend something. No one is named where the party that noticed may be blameless."""
+    abort = _abort_for(party, error)
+    if abort.reason in ("timeout", "release"):
+        return abort.absent
+    return () if abort.reason in ("message", "total", "drift", "stopped") else (abort.party, *abort.absent)
 
 
 def _abort_for(party: str, error: Exception) -> Abort:
@@ -188,7 +196,7 @@ class Party(ABC):
         while True:
             self._heed_the_operator()
             absent, asked = [each for each in senders if each not in arrived], time.monotonic()
-            arrived |= self._collect(absent)
+            arrived |= self._collect(absent, start)
             absent, now = [each for each in senders if each not in arrived], time.monotonic()
             if not absent or self._has_enough(list(arrived), now - start):
                 return [arrived[each] for each in senders if each in arrived]
@@ -209,10 +217,13 @@ class Party(ABC):
     def _has_enough(self, arrived: Sequence[str], seconds: float) -> bool:
         return False
 
-    def _collect(self, senders: Sequence[str]) -> dict[str, Message]:
-        return {
-            sender: self.chain.check(each, sender) for sender, each in self._fetch(senders, self.chain.step)
-        }
+    def _collect(self, senders: Sequence[str], since: float) -> dict[str, Message]:
+        messages = {}
+        for sender, each in self._fetch(senders, self.chain.step):
+            messages[sender] = self.chain.check(each, sender)
+            about = each.header.summary or each.header.kind
+            self.seat.monitor.heard(sender, Arrival(about, each.size, time.monotonic() - since))
+        return messages
 
     def _fetch(self, senders: Sequence[str], step: int) -> Iterator[tuple[str, Message]]:
         """Those that have come, unchecked."""

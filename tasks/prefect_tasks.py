@@ -14,14 +14,17 @@ from prefect.client.schemas.objects import State
 from prefect.context import TagsContext, TaskRunContext
 from prefect.exceptions import PrefectException
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
-from prefect.states import Failed
+from prefect.states import Cancelled, Failed
 
+from ..crypto.bodies import Aborted
 from ..crypto.chain import COORDINATOR
 from ..crypto.errors import ProtocolError
 from .monitor import Monitor, Stepper
-from .party import public_text
+from .party import at_fault, public_text
 
 T = TypeVar("T")
+
+STOPPED = "Stopped"
 
 
 class Shield(Generic[T]):
@@ -45,7 +48,7 @@ class Shield(Generic[T]):
         except Exception as error:
             self.error = error
         # Outside the handler, so that no later traceback could have the error as its context.
-        return Failed(message=public_text(self._party, self.error)) if self.error else None
+        return _state_after(self._party, self.error) if self.error else None
 
     def unwrap(self) -> T:
         if self.error:
@@ -53,6 +56,16 @@ class Shield(Generic[T]):
         if not self._ran:
             raise ProtocolError("Prefect did not run the work. Check its server, or use --no-prefect.")
         return self._result
+
+
+def _state_after(party: str, error: Exception) -> State[None]:
+    """A site that merely stopped is grey in the UI, so that the red ones are the run and whoever ended it."""
+    text, culprits = public_text(party, error), at_fault(party, error)
+    if culprits and (isinstance(error, Aborted) or culprits != (party,)):
+        text = f"At fault: {', '.join(culprits)}. {text}"
+    if isinstance(error, Aborted) and party not in (COORDINATOR, *culprits):
+        return Cancelled(name=STOPPED, message=text)
+    return Failed(message=text)
 
 
 def _step(title: str, work: Shield[None]) -> State[None] | None:

@@ -1,28 +1,31 @@
 """A party's flow run in a federation. The coordinator's also starts each site that has a deployment."""
 
-import asyncio
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import UUID
 
+from prefect import get_run_logger
+from prefect.artifacts import create_table_artifact
 from prefect.client.orchestration import SyncPrefectClient, get_client
 from prefect.client.schemas.objects import StateType
 from prefect.events import emit_event
-from prefect.events.clients import get_events_client
 from prefect.exceptions import ObjectNotFound
 from prefect.runtime import flow_run
 from prefect.states import Crashed
 
-from ...core.study import Study
+from ...core.study import COORDINATOR, Study
 from ...crypto.errors import Stopped
 from ...storage.deployments import SITE_FLOW, deployment_of
 from ...storage.files import PRIVATE_FILE, write_atomically
-from ...tasks.monitor import Monitor, Stepper
-from ...tasks.prefect_tasks import PrefectMonitor
+from ...tasks.attendance import Attendance
+from ...tasks.monitor import Arrival, Monitor, Stepper
+from ...tasks.party import at_fault
+from ...tasks.prefect_tasks import STOPPED, PrefectMonitor
+from .connection import NO_WEBSOCKET, takes_events
 
-LATE_EVENT = "cipherfill.site.late"
+LATE_EVENT, LATE_IN = "cipherfill.site.late", "cipherfill.flow-run"
 LAST_FLOW_RUN, ENDED = "flow-run", " ended"
 # How long a process that has let go of the party may need to tell the server.
 REPORTING_SECONDS = 10
@@ -48,19 +51,18 @@ class PartyMonitor(PrefectMonitor):
         ):
             last, ended = UUID(path.read_text()[:36]), path.read_text().endswith(ENDED)
             reporting = ended and time.time() - path.stat().st_mtime < REPORTING_SECONDS
-            if (state := client.read_flow_run(last).state_type) == StateType.RUNNING and not reporting:
+            found = client.read_flow_run(last)
+            state = None if found.state_name == STOPPED else found.state_type
+            if state == StateType.RUNNING and not reporting:
                 client.set_flow_run_state(
                     last,
                     Crashed(message="Its process is gone. `cipherfill status` has the outcome."),
                     force=True,
                 )
         write_atomically(path, self._id.encode(), mode=PRIVATE_FILE)
-        if not asyncio.run(_takes_events()):
+        if not takes_events():
             self.out_of_touch = True
-            self.warn(
-                "Prefect's WebSocket does not answer, so no task run will show. Let the proxy pass "
-                "WebSockets."
-            )
+            self.warn(NO_WEBSOCKET)
         try:
             yield state in CANCELLED
         except Exception:
@@ -89,6 +91,36 @@ class Summoner(PartyMonitor):
     def __init__(self, inner: Monitor, study: Study) -> None:
         super().__init__(inner, study)
         self._reported: set[str] = set()
+        self._attendance = Attendance(study.roster)
+
+    @contextmanager
+    def taking_over(self, home: Path) -> Iterator[bool]:
+        with super().taking_over(home) as cancelled:
+            try:
+                yield cancelled
+            except Exception as error:
+                culprits = at_fault(COORDINATOR, error)
+                self._show_sites(culprits)
+                with self._if_possible(), get_client(sync_client=True) as client:
+                    tags = client.read_flow_run(UUID(self._id)).tags
+                    client.update_flow_run(
+                        UUID(self._id), tags=[*(f"fault:{each}" for each in culprits), *tags]
+                    )
+                raise
+
+    def heard(self, sender: str, arrival: Arrival) -> None:
+        self._attendance.note(sender, arrival)
+        about, size, seconds = arrival
+        get_run_logger().info("%s: %s, %.0f kB, after %.1f s", sender, about, size / 1e3, seconds)
+
+    def conclude(self, facts: Mapping[str, object]) -> None:
+        super().conclude(facts)
+        self._show_sites(None)
+
+    def _show_sites(self, culprits: Sequence[str] | None) -> None:
+        with self._if_possible():
+            rows = self._attendance.rows(culprits)
+            create_table_artifact(rows, key="cipherfill-sites", description="Each site's part in the run")
 
     def run(self, party: Stepper) -> None:
         super().run(party)
@@ -107,6 +139,7 @@ class Summoner(PartyMonitor):
             resource = {
                 "prefect.resource.id": study_resource(self._study),
                 "prefect.resource.name": f"{site} in {party.run}",
+                LATE_IN: self._id,
             }
             emit_event(LATE_EVENT, resource)
 
@@ -139,11 +172,3 @@ class Summoner(PartyMonitor):
 
 def study_resource(study: Study) -> str:
     return f"cipherfill.study.{study.name}"
-
-
-async def _takes_events() -> bool:
-    try:
-        async with asyncio.timeout(20), get_events_client(reconnection_attempts=0):
-            return True
-    except Exception:  # Proxies refuse in many ways.
-        return False

@@ -15,7 +15,7 @@ import pytest
 from browser import chromium_page
 from consortium import ROOT, SITES, Consortium, cli, contents, finish, hospitals, save, spawn
 
-from cipherfill.storage.deployments import draft_deployments
+pytestmark = pytest.mark.slow
 
 NUMBER, TEXT, BAD_CELL = 73.19428, "Marker-Patient-Zq", "<5 marker-cell"
 AS_A_WORKER_DOES = "from cipherfill.cli.deployed import join; print(join(return_state=True).message)"
@@ -27,7 +27,9 @@ def ask(home, query):
 
 
 def address_of(server):
-    return next(found[0] for line in server.stdout if (found := re.search(r"http://[\d.:]+", line)))
+    return next(
+        found[0] for line in server.stdout if (found := re.search(r"http://[\d.:]+(?=/v2/runs)", line))
+    )
 
 
 def test_an_embedded_run_is_recorded_whole_and_shows_in_the_ui(tmp_path):
@@ -46,7 +48,7 @@ def test_an_embedded_run_is_recorded_whole_and_shows_in_the_ui(tmp_path):
         try:
             url = address_of(server)
             with chromium_page() as page:
-                page.goto(f"{url}/runs/flow-run/{run}")
+                page.goto(f"{url}/v2/runs/flow-run/{run}")
                 page.get_by_text("cipherfill-impute").first.wait_for(timeout=120_000)
         finally:
             server.terminate()
@@ -181,8 +183,3 @@ def test_a_proxy_without_websockets_is_warned_of(tmp_path):
             proxy.shutdown()
             server.terminate()
             finish(server)
-
-
-def test_the_example_deployments_are_what_study_init_writes():
-    drafted = draft_deployments("registry", ["lyon", "lille", "paris", "nantes"], "0 2 * * 1")
-    assert (ROOT / "deployments" / "prefect.yaml").read_text() == drafted

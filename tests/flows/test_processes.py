@@ -48,6 +48,7 @@ def kill_and_resume(consortium, fuses, log):
         list(pool.map(supervise, consortium.homes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(KILL_SEEDS))
 def test_a_killed_noisy_run_resumes_with_no_noise_drawn_or_charged_twice(seed, tmp_path):
     consortium, log = Consortium(tmp_path, hospitals(rows=400), noisy=True), tmp_path / "posts"
@@ -65,6 +66,7 @@ def test_a_killed_noisy_run_resumes_with_no_noise_drawn_or_charged_twice(seed, t
     assert read_account(home).spent == pytest.approx(rho_of(3, 1e-6) * sum(each.share for each in expenses))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(KILL_SEEDS))
 def test_killed_parties_resume_the_same_run(seed, tmp_path):
     consortium, random, log = Consortium(tmp_path), np.random.default_rng(seed), tmp_path / "posts"
@@ -97,6 +99,7 @@ def bucket(monkeypatch):
     server.stop()
 
 
+@pytest.mark.slow
 def test_a_run_over_s3_gives_the_same_tables(bucket, tmp_path):
     consortium = Consortium(tmp_path, exchange=bucket)
     run_apart(consortium)
@@ -123,6 +126,7 @@ def test_a_message_on_s3_is_written_once(bucket):
     assert exchange.get_many("run", ["name", "empty", "absent"]) == [b"first", b"", None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["svd", "auto"])
 def test_sites_with_different_blas_kernels_and_threads_agree(method, tmp_path):
     edits = [("raw = false", "raw = true"), ('method = "svd"', f'method = "{method}"')]
@@ -140,6 +144,7 @@ def test_sites_with_different_blas_kernels_and_threads_agree(method, tmp_path):
     assert apart.drop(columns=NUMBERS).equals(together.drop(columns=NUMBERS))
 
 
+@pytest.mark.slow
 def test_a_waiting_site_takes_part_in_each_run_with_its_latest_data(tmp_path):
     consortium = Consortium(tmp_path)
     with consortium.start("lyon", "--wait", "--no-prefect") as waiter:
