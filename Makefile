@@ -1,7 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+BUNDLE ?= dist/bundle
+BASE ?= debian:bookworm-slim
+BUILDER ?= buildah build
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test test-slow test-oldest test-install lint benchmarks bundle image
 
 demo: $(VENV)/installed
 	$(VENV)/bin/cipherfill demo
@@ -11,6 +14,30 @@ test: $(VENV)/installed-test
 	$(VENV)/bin/python -m compileall -q api cli core crypto flows report storage tasks
 	$(VENV)/bin/pytest -n 2 --dist worksteal
 
+test-slow: $(VENV)/installed-test
+	$(VENV)/bin/pytest -n 2 --dist worksteal -m "slow or long"
+
+# Every test, with each dependency at its lower bound.
+test-oldest: $(VENV)-oldest/constraints.txt
+	$(MAKE) test test-slow VENV=$(VENV)-oldest CONSTRAINTS=$<
+
+$(VENV)-oldest/constraints.txt: pyproject.toml
+	mkdir -p $(@D)
+	sed -nE '/^(requires|dask) /d; s/.*"([a-z0-9-]+)(\[[a-z]+\])?>=([0-9.]+)[",].*/\1==\3/p' $< > $@
+
+# Follows docs/operating.md from a new bundle, and runs the image. The tests say what they need.
+test-install: $(VENV)/installed-test
+	$(VENV)/bin/pytest -m installing
+
+bundle:
+	$(PYTHON) deployments/bundle.py $(BUNDLE)
+
+image: | $(BUNDLE)
+	$(BUILDER) --build-arg BASE=$(BASE) --file $(BUNDLE)/Containerfile --tag cipherfill $(BUNDLE)
+
+$(BUNDLE):
+	$(MAKE) bundle
+
 # mypy cannot follow the mapping of folders to one package, so it reads an unpacked wheel.
 lint: $(VENV)/installed-test
 	$(VENV)/bin/ruff check .
@@ -18,8 +45,8 @@ lint: $(VENV)/installed-test
 	rm -rf build
 	$(VENV)/bin/python -m build --wheel --outdir build/wheel > /dev/null
 	$(VENV)/bin/python -m zipfile --extract build/wheel/*.whl build/unpacked
-	cp deployments/rehearse.py build/unpacked
-	cd build/unpacked && $(abspath $(VENV))/bin/mypy --strict --config-file ../../pyproject.toml -p cipherfill -m rehearse
+	cp deployments/*.py build/unpacked
+	cd build/unpacked && $(abspath $(VENV))/bin/mypy --strict --config-file ../../pyproject.toml -p cipherfill -m bundle -m rehearse
 	rm -rf build
 
 benchmarks: $(VENV)/installed-benchmarks
@@ -34,5 +61,5 @@ $(VENV)/installed: pyproject.toml | $(VENV)/bin/pip
 	touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(VENV)/bin/pip
-	$(VENV)/bin/pip install --quiet --editable '.[$*]'
+	$(VENV)/bin/pip install --quiet --editable '.[$*]' $(addprefix --constraint ,$(CONSTRAINTS))
 	touch $@
