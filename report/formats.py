@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 MAX_LABEL = 80
+NOTHING = "–"
 
 
 def count(number: float, noun: str = "") -> str:
@@ -40,8 +41,12 @@ def measure(value: float, step: float) -> str:
     return text.replace("-", "−")
 
 
-def label(text: str) -> str:
-    return text if len(text) <= MAX_LABEL else f"{text[: MAX_LABEL - 1]}…"
+def p_value(p: float) -> str:
+    return NOTHING if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def label(text: str, most: int = MAX_LABEL) -> str:
+    return text if len(text) <= most else f"{text[: most - 1]}…"
 
 
 def extent(share: float) -> str:

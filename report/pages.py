@@ -3,42 +3,31 @@
 import base64
 import hashlib
 from collections.abc import Sequence
-from importlib.resources import files
 from statistics import fmean
 from typing import Any
 
-from jinja2 import Environment, FunctionLoader, StrictUndefined
-
 from ..core.privacy.wording import EXACT
-from ..tasks.delivery import SITES
+from ..tasks.delivery import ANALYSIS, SITES
 from ..tasks.results import SiteResult, describe, merged_findings
-from . import formats, structure
+from . import structure
 from .accuracy import comparisons
 from .answers import show
 from .convergence import curve
 from .distributions import distributions
 from .gaps import find_gaps
 from .sharing import kinds_shared
-
-
-def _read(name: str) -> str:
-    return files(__package__).joinpath(name).read_text(encoding="utf-8")
-
-
-_TEMPLATES = Environment(
-    loader=FunctionLoader(_read),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
-_TEMPLATES.filters.update(formats.FILTERS)
+from .templates import TEMPLATES, read
 
 
 def render(results: Sequence[SiteResult]) -> dict[str, bytes]:
-    """The pages, by their place in the output folder."""
+    """The pages and the figures, by their place in the output folder."""
     pages = {f"{SITES}/{result.name}/report.html": site_page(result) for result in results}
-    return pages | {"report.html": overview_page(results)}
+    figures = {
+        f"{ANALYSIS}/{each.analysis.name}.svg": figure.encode(errors="replace")
+        for each in results[0].imputation.answers
+        if (figure := show(each).figure)
+    }
+    return pages | figures | {"report.html": overview_page(results)}
 
 
 def site_page(result: SiteResult) -> bytes:
@@ -51,7 +40,7 @@ def site_page(result: SiteResult) -> bytes:
         # A level that only other sites have is theirs, although the study file lists it.
         structure.labels_in_use(learned.model.encoding, learned.values),
         name=result.name,
-        answers=[show(each, {"This site alone": each.own}) for each in result.imputation.answers],
+        answers=[show(each, each.own) for each in result.imputation.answers],
         findings=dict.fromkeys(result.findings, ()),
         gaps=gaps,
         distributions=distributions(result.cells, learned, gaps),
@@ -73,7 +62,7 @@ def overview_page(results: Sequence[SiteResult]) -> bytes:
         first,
         range(first.imputation.learned.model.encoding.width),
         findings=merged_findings(results),
-        answers=[show(each, {}) for each in first.imputation.answers],
+        answers=[show(each) for each in first.imputation.answers],
         roster=[each.name for each in results],
         warnings=[each for each in first.warnings if all(each in other.warnings for other in others)],
         sent=fmean(each.receipt.size for each in results),
@@ -83,8 +72,8 @@ def overview_page(results: Sequence[SiteResult]) -> bytes:
 
 def _render(template: str, result: SiteResult, shown: Sequence[int], **own: Any) -> bytes:
     """Adds what is the same at every site. `shown` are the encoded columns that the page may name."""
-    learned, style = result.imputation.learned, _read("style.css")
-    page = _TEMPLATES.get_template(template).render(
+    learned, style = result.imputation.learned, read("style.css")
+    page = TEMPLATES.get_template(template).render(
         style=style,
         style_hash=base64.b64encode(hashlib.sha256(style.encode()).digest()).decode(),
         plan=result.plan,

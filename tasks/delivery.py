@@ -3,9 +3,11 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import numpy as np
 
+from ..core.analyses.answer import Answer
 from ..core.cells.frames import absent_values, fills
 from ..core.cells.harmonising import Harmonising
 from ..core.errors import InputError
@@ -13,11 +15,11 @@ from ..core.schema import Floats, Schema
 from ..storage.files import PRIVATE_FOLDER
 from ..storage.outputs import LAST, Stage
 from ..storage.tables import Table, csv_bytes
-from .answers import tables_of
+from .answers import account_of, tables_of
 from .results import SiteResult, by_analysis, describe
 
 EXCHANGE, SITES, MARKS, DRAWS, ABSENT = "exchange", "sites", "imputed-cells", "draws", "absent-columns"
-ANALYSIS = "analysis"
+ANALYSIS, EARLIER = "analysis", "earlier-answers"
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,17 @@ class Destination:
     """Of the files that go with it."""
 
     def claim(self, stage: Stage) -> None:
-        if self.name.lower() in (EXCHANGE, SITES, MARKS, DRAWS, ABSENT, ANALYSIS, LAST, "report.html"):
+        if self.name.lower() in (
+            EXCHANGE,
+            SITES,
+            MARKS,
+            DRAWS,
+            ABSENT,
+            ANALYSIS,
+            EARLIER,
+            LAST,
+            "report.html",
+        ):
             raise InputError(
                 f"{self.name} is a name that the output folder needs for itself. Rename the input."
             )
@@ -96,11 +108,30 @@ def write_run(
         )
         stage.write(f"{SITES}/{result.name}/model.json", model.model_dump_json().encode())
     for answers in by_analysis(results):
-        name = next(iter(answers.values())).analysis.name
-        for stale in (stage.out / ANALYSIS).glob(f"{name}.*csv"):
-            stage.supersede(f"{ANALYSIS}/{stale.name}")
-        for kind, table in tables_of(answers).items():
-            stage.write(f"{ANALYSIS}/{name}{f'.{kind}' * bool(kind)}.csv", csv_bytes(table))
+        _write_answer(stage, answers)
     for name, page in pages.items():
         stage.write(name, page)
     stage.write(LAST, json.dumps(describe(results), indent=2).encode() + b"\n")
+
+
+def _write_answer(stage: Stage, answers: Mapping[str, Answer]) -> None:
+    joint, tables = next(iter(answers.values())), tables_of(answers)
+    name, account = joint.analysis.name, "\n".join([*account_of(joint), ""]).encode(errors="replace")
+    _set_aside(stage, name, account)
+    for kind, table in tables.items():
+        stage.write(f"{ANALYSIS}/{name}{f'.{kind}' * bool(kind)}.csv", csv_bytes(table))
+    if tables:
+        stage.write(f"{ANALYSIS}/{name}.txt", account)
+
+
+def _set_aside(stage: Stage, name: str, account: bytes) -> None:
+    """Clear a name for an answer. The files of any other answer are moved, as they may be its only copy."""
+    folder = stage.out / ANALYSIS
+    old = [path for ending in ("*csv", "svg", "txt") for path in folder.glob(f"{name}.{ending}")]
+    files = {path: path.read_bytes() for path in old if path.is_file()}
+    same = files.get(folder / f"{name}.txt", b"").splitlines()[:2] == account.splitlines()[:2]
+    written = datetime.fromtimestamp(max((path.stat().st_mtime for path in files), default=0), UTC)
+    for path, content in files.items():
+        stage.supersede(f"{ANALYSIS}/{path.name}")
+        if not same:
+            stage.write(f"{EARLIER}/{written:%Y-%m-%d-%H%M%S}/{path.name}", content)

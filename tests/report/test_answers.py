@@ -1,0 +1,134 @@
+"""How an answer reaches its readers: on the console, in the analysis folder, and in the report."""
+
+import re
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from reports import HOSTILE, alone, patients
+
+from cipherfill.cli.answers import show_answer
+from cipherfill.core.analyses.answer import Answer
+from cipherfill.core.study.analysis import Analysis
+from cipherfill.report.answers import show
+from cipherfill.report.pages import render
+from cipherfill.storage.outputs import staged
+from cipherfill.tasks.delivery import write_run
+
+NAN = float("nan")
+CHANGE = "The levels of 'arm' have been reordered since."
+
+
+def row(term, estimate, error):
+    limits = {"conf.low": estimate - 2 * error, "conf.high": estimate + 2 * error}
+    return {"term": term, "estimate": estimate, "std.error": error, "p.value": 0.02 + 0 * error, **limits}
+
+
+ANSWER = Answer(
+    analysis=Analysis(formula="vital ~ arm + stage", family="binomial"),
+    rows=1234,
+    event='vital == "Dead"',
+    references={"arm": "placebo"},
+    dropped={"outside the subset": 56},
+    withheld={"stageiv": "Too few patients have it. Merge levels."},
+    date="2026-03-01",
+    pooled=[row("armnew", 0.7, 0.1), row("stageiv", NAN, NAN)],
+    covariance=[[0.01, NAN], [NAN, NAN]],
+    tests=[{"term": "arm", "statistic": 49.0, "p.value": 0.002}],
+)
+
+
+def changed(**fields):
+    return ANSWER.model_copy(update=fields)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return alone(patients(60))
+
+
+@pytest.fixture
+def deliver(result, tmp_path, capsys):
+    """Gives each place that shows an answer, with its text."""
+
+    def run(*answers):
+        results = [replace(result, imputation=replace(result.imputation, answers=answers))]
+        with staged(tmp_path, []) as stage:
+            write_run(stage, results, render(results), {"lyon": {}})
+        for each in answers:
+            show_answer(each, each.notes, tmp_path)
+        files = [tmp_path / "report.html", *tmp_path.glob("analysis/*")]
+        texts = {path.name: path.read_text().replace("&#39;", "'").replace("&#34;", '"') for path in files}
+        return texts | {"console": "".join(capsys.readouterr())}
+
+    return run
+
+
+def test_every_account_says_what_was_estimated(deliver):
+    shown = deliver(ANSWER)
+    for place in ("console", "model.txt", "report.html"):
+        for fact in ("1,234 rows", "2026-03-01", 'vital == "Dead"', "'placebo' for arm", "56 (outside the"):
+            assert fact in shown[place], place
+        assert "Withheld: 'stageiv'. Too few patients have it." in shown[place]
+    assert not any("outdated" in text or re.search(r"\bnan\b", text) for text in shown.values())
+
+
+def test_a_withheld_term_keeps_its_row_in_every_table(deliver, tmp_path):
+    deliver(ANSWER)
+    for name, column in (("model", "estimate"), ("model.ratios", "odds ratio"), ("model.vcov", "armnew")):
+        table = pd.read_csv(tmp_path / f"analysis/{name}.csv", index_col="term")
+        assert table[column].isna().to_dict() == {"armnew": False, "stageiv": True}
+    assert list(table.columns) == ["armnew", "stageiv"] and table.armnew["armnew"] == 0.01
+    assert pd.read_csv(tmp_path / "analysis/model.tests.csv")["p.value"].tolist() == [0.002]
+
+
+def test_every_place_says_that_an_answer_is_outdated(deliver, tmp_path):
+    deliver(ANSWER)
+    shown = deliver(changed(outdated=(CHANGE,)))
+    assert {"model.svg", "model.vcov.csv", "model.txt"} < set(shown)
+    assert [place for place, text in shown.items() if CHANGE not in text] == []
+    assert not (tmp_path / "earlier-answers").exists(), "it is still the same answer"
+
+
+@pytest.mark.parametrize(
+    "later",
+    [
+        Answer(analysis=ANSWER.analysis, waiting="It needs 400 more outcomes."),
+        Answer(analysis=ANSWER.analysis, error="The outcome is separated."),
+        changed(analysis=Analysis(formula="vital ~ arm + age", family="binomial")),
+        changed(date="2027-03-01"),
+    ],
+    ids=["waiting", "failed", "edited", "answered again"],
+)
+def test_another_answer_of_the_same_name_deletes_no_file(later, deliver, tmp_path):
+    deliver(ANSWER)
+    before = {path.name: path.read_bytes() for path in tmp_path.glob("analysis/model.*")}
+    shown = deliver(later)
+    assert {path.name: path.read_bytes() for path in tmp_path.glob("earlier-answers/*/*")} == before
+    assert ("model.csv" in shown) == bool(later.pooled)
+    for place in ("console", "report.html"):
+        assert (later.waiting or later.error or later.date) in shown[place]
+
+
+def shapes(figure, kind):
+    """The horizontal places of each path of this class."""
+    paths = (each for each in ElementTree.fromstring(figure) if each.get("class") == kind)
+    return [[float(x) for x in re.findall(r"[ML]([-\d.]+)", each.get("d"))] for each in paths]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_interval_that_runs_past_the_axis_crosses_no_effect_and_has_arrows(sign):
+    answer = changed(pooled=[row("armnew", sign * 2.0, 0.01)])
+    figure = show(answer, [row("armnew", sign * 1.5, 40.0)]).figure
+    ((line, _),), (joint, own) = shapes(figure, "no-effect"), shapes(figure, "span")
+    assert own[0] + 10 < line < own[1] - 10 and not joint[0] < line < joint[1]
+    assert sorted(tip for _, tip, _ in shapes(figure, "arrow")) == own
+
+
+@pytest.mark.parametrize("term", [*HOSTILE, "bell\x07 and \udc80"])
+def test_a_figure_is_well_formed_whatever_a_term_is_called(term):
+    figure = ElementTree.fromstring(show(changed(pooled=[row(term, 1e12, np.sqrt(1e23))])).figure)
+    assert {each.tag.partition("}")[2] for each in figure} == {"title", "rect", "text", "path", "circle"}
+    assert any((each.text or "").startswith(term[:4]) for each in figure)
