@@ -78,7 +78,8 @@ def init_study(
 ) -> None:
     """Draft study.toml, and prefect.yaml to go with it."""
     from ..core.cells.detection import detect_schema, with_rules
-    from ..core.cells.patients import with_patient
+    from ..core.cells.patients import guess_patient
+    from ..core.privacy.wording import UNSETTLED
     from ..storage.drafts import write_drafts
     from ..storage.tables import read_table
     from .summary import show_schema
@@ -91,9 +92,14 @@ def init_study(
             for path in sample
         ]
         schema, passed = detect_schema([(table.frame, table.locate) for table in tables], **columns)
-        schema = with_patient(with_rules(schema, **rules), [table.frame for table in tables], passed)
+        schema = with_rules(schema, **rules)
+        if patient is None:
+            guess = guess_patient(schema, [table.frame for table in tables], passed)
+            schema = schema.model_copy(update={"patient": guess})
         show_schema(schema, passed)
     elif any(columns.values()) or any(rules.values()):
         raise InputError("The column options describe a table. Give one with --sample.")
     study, deployments = write_drafts(out, name, exchange, cards or [], schema, cron)
+    if schema is None or schema.patient is None:
+        warn(UNSETTLED)
     say(f"Wrote {study} and {deployments}. Edit the study, then run `cipherfill study check {study}`.")

@@ -4,6 +4,7 @@ Sites store them between runs, so the recipe is part of the site state's format.
 """
 
 import hashlib
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -25,8 +26,8 @@ def scramble(words: Prints) -> Prints:
     return words ^ (words >> np.uint64(31))
 
 
-def of_values(cells: Cells, schema: Schema) -> Prints:
-    prints = np.zeros(len(cells), dtype=np.uint64)
+def of_cells(cells: Cells, schema: Schema) -> Iterator[Prints]:
+    """Column by column. A gap is 0, so that it adds nothing to its row's fingerprint."""
     for column, values in zip(schema.columns, cells.values, strict=True):
         seen = np.flatnonzero(values == values)
         if column.numeric:
@@ -34,8 +35,13 @@ def of_values(cells: Cells, schema: Schema) -> Prints:
         else:
             levels = np.array([of_text(fold(level)) for level in column.levels], dtype=np.uint64)
             words = levels[values[seen].astype(np.intp)]
-        prints[seen] += scramble(words ^ of_text(fold(column.name)))
-    return prints
+        prints = np.zeros(len(cells), dtype=np.uint64)
+        prints[seen] = scramble(words ^ of_text(fold(column.name)))
+        yield prints
+
+
+def of_values(cells: Cells, schema: Schema) -> Prints:
+    return sum(of_cells(cells, schema), np.zeros(len(cells), dtype=np.uint64))
 
 
 def of_rows(cells: Cells, schema: Schema) -> Prints:
