@@ -31,7 +31,6 @@ def patients(
     ] = False,
 ) -> None:
     """Check that the table's patients can be traced to the privacy account, and settle any doubt."""
-    from ..core.privacy import wording
     from ..storage.home import Home
     from ..tasks.patients import Register
 
@@ -52,10 +51,10 @@ def patients(
             say(f"{register.write_off():,} patients will not be summed again.")
         if accept:
             register.accept()
-        traced = register.examine()
-    for each in traced.doubts.items():
-        warn(wording.doubt(*each))
-    if len(traced.withheld):
+        doubts, withheld = register.doubts(), register.examine().withheld
+    for doubt in doubts:
+        warn(doubt)
+    if len(withheld):
         say(WAYS_ON)
         raise typer.Exit(1)
     say("The next run leaves no patient out for doubt of who they are.", "bold green")

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from pydantic import Field
 
 from ..core.errors import InputError
 from ..core.privacy.tracing import Doubt, Rows
@@ -26,9 +27,9 @@ class Memory(Record):
     """Those that the account beside this file is known to cover."""
     open_runs: tuple[str, ...] = ()
     """Those that began on that account, and have yet to be compared with the exchange."""
-    doubts: dict[Doubt, int] = {}
+    doubts: dict[Doubt, int] = Field(default_factory=dict)
     """Those of the last run, with the patients whom each concerned."""
-    lasting: dict[Doubt, int] = {}
+    lasting: dict[Doubt, int] = Field(default_factory=dict)
     """Over all runs, those that nothing can undo."""
     decisions: tuple[str, ...] = ()
     """The operator's, each with its date."""

@@ -69,6 +69,9 @@ class Register:
         withheld = np.union1d(traced.withheld, patient_keys(self._table.cells(self._study), schema)[repeated])
         return replace(traced, withheld=withheld, doubts=traced.doubts | doubts)
 
+    def doubts(self) -> list[str]:
+        return [wording.doubt(*each) for each in self.examine().doubts.items()]
+
     def open(self, run: str) -> Prints:
         """Bring the account up to date for a run. Returns the keys that the run must not sum."""
         mark_run(self._home.folder, run, summed_nobody=bool(self.forgotten))
@@ -87,7 +90,7 @@ class Register:
         return count
 
     def accept(self) -> None:
-        """The operator vouches that whoever matches no earlier patient is new, and that the others have left."""
+        """The operator vouches that whoever matches no earlier patient is new. Leavers are forgotten."""
         if self.forgotten:
             raise InputError(wording.doubt("restored", len(np.unique(self._keys))))
         traced = replace(self._trace(NEVER), rows=Rows.of(self._cells, self._study.table))

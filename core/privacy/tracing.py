@@ -132,8 +132,7 @@ class _Links:
         self.doubtful = self.fresh.copy()
         self.were = len(np.unique(known.keys[known.present]))
         self._old, self._new = [no_keys()], [no_keys()]
-        shared = [name if name in known.columns else "" for name in now.columns]
-        self._before, self._after = known.marks_in(shared), now.marks_in(shared)
+        self._before, self._after = _in_common(known, now)
 
     @property
     def open(self) -> bool:
@@ -206,6 +205,12 @@ def _likenesses(old: Marks, new: Marks, patients: Prints, corrections: bool) -> 
     return places
 
 
+def _in_common(known: Rows, now: Rows) -> tuple[Marks, Marks]:
+    """The marks of both, with gaps in the columns that only one of them has."""
+    shared = [name if name in known.columns else "" for name in now.columns]
+    return known.marks_in(shared), now.marks_in(shared)
+
+
 def _whole(marks: Marks) -> Prints:
     prints: Prints = marks.sum(axis=1, dtype=np.uint64)
     return fingerprints.scramble(prints)
@@ -239,14 +244,21 @@ def _keys_as_rows(cells: Cells, schema: Schema) -> Iterator[Prints]:
 
 
 def _shuffled(known: Rows, now: Rows) -> Prints:
-    """Ids that have passed to another known patient's row, as row numbers do when a table is sorted."""
-    shared = [name if name in known.columns else "" for name in now.columns]
-    before, after = (
-        pd.Series(each.keys, _whole(each.marks_in(shared)))[each.present] for each in (known, now)
-    )
+    """Ids that have passed to another patient's row, as row numbers do when a table is sorted."""
+    before, after = _in_common(known, now)
     # A row that several patients have in common tells nothing of who is who.
-    before, after = (each[~each.index.duplicated(keep=False)] for each in (before, after))
-    both = before.index.intersection(after.index)
-    was, has = before[both].to_numpy(np.uint64), after[both].to_numpy(np.uint64)
-    moved = (was != has) & np.isin(has, known.keys)
+    old, new = (
+        pd.Series(np.arange(len(each)), _whole(each)).pipe(
+            lambda rows: rows[~rows.index.duplicated(keep=False)]
+        )
+        for each in (before, after)
+    )
+    both = old.index.intersection(new.index)
+    rows, was, has = old[both].to_numpy(), known.keys[old[both]], now.keys[new[both]]
+    # A newcomer may happen to have what a known patient had before a correction. Two changes are no chance.
+    places = (
+        pd.Series(np.arange(len(now.keys))).groupby(now.keys).first().reindex(was, fill_value=-1).to_numpy()
+    )
+    changes = ((before[rows] != after[places]) & (before[rows] != 0) & (after[places] != 0)).sum(axis=1)
+    moved = known.present[rows] & (was != has) & (np.isin(has, known.keys) | (places >= 0) & (changes > 1))
     return np.union1d(was[moved], has[moved])

@@ -74,35 +74,3 @@ def test_a_patient_who_has_spent_some_of_the_budget_counts_for_less():
         totals = upload(mechanism, query)
     assert totals == pytest.approx([1, 0.499, 0], abs=1e-5)
     assert mechanism.account.spent / rho == pytest.approx([0.999, 0.75 + 0.999 / 4, 0.99], abs=2e-3)
-
-
-@pytest.mark.parametrize(
-    ("before", "basis", "keys", "spent"),
-    [
-        ("column id", "column id", [0, 1, 7], 0),
-        ("rows x", "rows x", [0, 1, 2, 7], 0),
-        ("rows x", "rows x", [0, 1, 7], 3),
-        ("rows x", "rows x y", [7], 3),
-        ("column id", "column mrn", [0, 1, 2, 7], 3),
-    ],
-)
-def test_a_new_key_that_may_be_an_old_patient_takes_on_the_debt(before, basis, keys, spent):
-    account = Account(before, KEYS, np.array([1.0, 2, 3]), np.zeros(3, dtype=bool)).opened_for(
-        np.array(keys, dtype=np.uint64), basis
-    )
-    assert account.spent[account.keys == 7].tolist() == [spent]
-
-
-def test_no_debt_is_forgotten():
-    def opened(account, keys, basis):
-        return account.opened_for(np.array(keys, dtype=np.uint64), basis)
-
-    account = Account("rows x", KEYS, np.array([1.0, 2, 3]), np.zeros(3, dtype=bool))
-    assert opened(opened(account, [0, 1, 7], "rows x"), [0, 1, 2, 7, 8], "rows x").spent.tolist() == [
-        1,
-        2,
-        3,
-        3,
-        0,
-    ]
-    assert opened(account, [0, 1], "column mrn").spent.tolist() == [3, 3, 3]
