@@ -14,6 +14,7 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"from {', '.join(SECTIONS)}; default: all")
     parser.add_argument("--heart", type=Path, default=Path("../shared/heart"), help="one CSV file a hospital")
     parser.add_argument("--stroke", type=Path, default=Path("../shared/ist/ist.csv"), help="the stroke trial")
+    parser.add_argument("--trials", type=Path, default=Path("../shared/trials"), help="gusto.csv, impact.csv")
     parser.add_argument("--hyperimpute", metavar="PYTHON", help="an interpreter that has HyperImpute")
     parser.add_argument(
         "--keep", type=Path, metavar="DIR", help="keep the peers' scores here, and reuse them"
