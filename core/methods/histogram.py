@@ -10,6 +10,8 @@ from pydantic import model_validator
 from ..records import Array
 from ..schema import Floats, Indices, Record
 
+GRID = 4096
+
 
 class Histogram(Record):
     edges: Array
@@ -38,6 +40,12 @@ class Histogram(Record):
         part = (shares - reached[bins]) / (reached[bins + 1] - reached[bins])
         return np.asarray(self.edges[bins] + part * np.diff(self.edges)[bins])
 
+    def values_at(self, shares: Floats) -> Floats:
+        """Like `quantiles`, but as recorded values: a bin that can hold only one gives just that."""
+        spread = self.quantiles(shares)
+        bins = bins_of(spread, self.edges)
+        return np.clip(spread - self.unit / 2, self.edges[bins], self.tops[bins])
+
     def mean_and_spread(self) -> tuple[float, float]:
         shares, middles = self.counts / self.counts.sum(), (self.edges[:-1] + self.tops) / 2
         mean = math.fsum(shares * middles)
@@ -51,8 +59,20 @@ def bins_of(values: Floats, edges: Floats) -> Indices:
 
 
 def count_in(values: Floats, edges: Floats, unit: float) -> Floats:
-    seen = np.sort(values[values == values])
-    return np.diff(np.searchsorted(seen, edges[1:-1] - unit / 2), prepend=0, append=len(seen)).astype(float)
+    """The values are counted on an even grid first. Only those that share a cell with a cut are sorted."""
+    cuts = edges[1:-1] - unit / 2
+
+    def cells_of(numbers: Floats) -> Indices:
+        places = numbers - edges[0]
+        places *= GRID / max(edges[-1] - edges[0], 1e-100)
+        return np.fmin(places.clip(0, GRID, out=places), GRID + 1, out=places).astype(np.intp)  # Gaps last.
+
+    cells, cut_cells, is_cut = cells_of(values), cells_of(cuts), np.zeros(GRID + 2, dtype=bool)
+    is_cut[cut_cells] = True
+    counts = np.bincount(cells, minlength=GRID + 2)[:-1]
+    below = np.cumsum(counts * ~is_cut[:-1])[cut_cells]
+    below += np.searchsorted(np.sort(values[is_cut.take(cells)]), cuts)
+    return np.diff(below, prepend=0, append=counts.sum()).astype(float)
 
 
 def bin_names(edges: Floats) -> list[str]:

@@ -14,7 +14,7 @@ from .encoding import Encoding, Fills, Profile, Table
 from .forest.donors import draw_from_donors
 from .forest.fit import ForestFit
 from .gaussian.fit import GaussianFit
-from .possible import made_possible, one_for_each_group, rounded
+from .possible import made_possible, one_for_each_group, rounded, without_rounding_error
 from .svd.fit import SvdFit
 
 
@@ -43,9 +43,9 @@ class Model(Record):
         drawn = (
             fit.draw(table, random) if self.raw else draw_from_donors(fit, table, random) for fit in fits
         )
-        return [self.decode(cells, table, fills) for fills in drawn]
+        return [self.decode(cells, table, fills, drawn=True) for fills in drawn]
 
-    def decode(self, cells: Cells, table: Table, fills: Fills) -> list[Floats]:
+    def decode(self, cells: Cells, table: Table, fills: Fills, *, drawn: bool = False) -> list[Floats]:
         """The cells' values with their gaps filled. A gap stays only by a rule, or where nothing is known."""
         columns, profiles = self.encoding.table.columns, self.encoding.profiles
         guesses = {
@@ -63,14 +63,17 @@ class Model(Record):
             guesses[each.position] = table.places(each.gaps), guess
         completed = list(cells.values)
         for position, (rows, guess) in guesses.items():
+            profile, values = profiles[position], cells.values[position].copy()
             if columns[position].numeric and not self.raw:
-                guess = made_possible(guess, columns[position], profiles[position])
-            values = completed[position] = cells.values[position].copy()
+                guess = made_possible(guess, columns[position], profile)
             # A rare level is a gap to the model, but it was observed.
             observed = values[rows]
             values[rows] = np.where(np.isnan(observed), guess, observed)
-            if profiles[position].per_group:
-                completed[position] = one_for_each_group(cells.values[position], values, cells.groups)
+            if drawn and profile.decimals is None and profile.range:
+                values = without_rounding_error(cells.values[position], values, profile)
+            if profile.per_group:
+                values = one_for_each_group(cells.values[position], values, cells.groups)
+            completed[position] = values
         return self.with_rules(cells, completed)
 
     def with_rules(self, cells: Cells, completed: list[Floats]) -> list[Floats]:

@@ -13,6 +13,7 @@ ENOUGH = 10
 OWN_SCALE = 1 / 4
 # A column with one value is ticks and blanks if this share is blank. Less will do for a value like "yes".
 BLANKS, BLANKS_BESIDE_A_TICK = 0.25, 0.1
+ROUNDING = 1e-12
 TICKS = {"1", "x", "y", "yes", "true", "checked", "✓", "✔", "ja", "oui", "si", "sí"}
 
 
@@ -24,7 +25,7 @@ def with_possible_values(encoding: Encoding, cells: Cells, *, noisy: bool = Fals
         if is_ticked(column, profile, encoding.rows):
             found["fallback"] = None
         elif column.numeric and len(profile.centre):
-            seen = values[values == values]
+            seen = values.take(np.flatnonzero(values == values))  # Faster than a mask.
             found |= {"range": _range(profile, seen, noisy), "values": _few_values(profile, seen, noisy)}
         profiles.append(profile.model_copy(update=found))
     return encoding.with_profiles(profiles)
@@ -103,6 +104,16 @@ def rounded(numbers: Floats, profile: Profile, low: float, high: float) -> Float
     high = inner_high if inner_high <= high + unit / 1000 else inner_high - unit
     # Adding zero turns -0 into 0.
     return np.asarray(np.round(np.clip(numbers, low, high), decimals) + 0.0, dtype=float)
+
+
+def without_rounding_error(observed: Floats, completed: Floats, profile: Profile) -> Floats:
+    """A number that was copied from a donor or a bin comes back from the model's scale a few bits off."""
+    known = np.union1d(observed[observed == observed], profile.histogram.edges if profile.histogram else [])
+    if not len(known):
+        return completed
+    nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, completed)]
+    copied = np.isclose(completed, nearest, rtol=ROUNDING, atol=ROUNDING * profile.scale[0])
+    return np.where(copied & np.isnan(observed), nearest, completed)
 
 
 def one_for_each_group(observed: Floats, completed: Floats, groups: Indices) -> Floats:

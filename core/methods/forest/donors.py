@@ -122,7 +122,7 @@ def _in_pooled_shape(table: Table, variable: Variable) -> Floats:
         return drawn
 
     def shaped(scores: Floats) -> Floats:
-        numbers = histogram.quantiles(ndtr(scores[0])) - histogram.unit / 2
+        numbers = histogram.values_at(ndtr(scores[0]))
         return encoding.standardised(variable, profile.logged(numbers)[None])
 
     probes = ndtri(np.linspace(0.1, 0.9, 9))[None]

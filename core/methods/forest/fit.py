@@ -1,6 +1,5 @@
 """The gaussian model, with a forest for each column that corrects its predictions."""
 
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -12,16 +11,20 @@ from ...schema import Flags, Floats, Indices
 from ..encoding import Encoding, Fills, Table, Variable
 from ..gaussian.conditional import encoded_gaps
 from ..gaussian.fit import GaussianFit
-from .trees import Features, Trees, grow
+from ..gaussian.leave_one_out import leave_one_out
+from .trees import MAX_TREES, Features, Trees, grow
 
-TREES = 40
-FEATURES_TRIED, ROWS_IN_BAG = 1 / 3, 0.75
+# A forest grows by a batch at a time, while each tree explains this share of the residuals' variance. Most
+# columns have little to gain, so this halves the time, and costs a tenth of a percent of the error.
+BATCH, GAIN_PER_TREE = 8, 0.0008
+FEATURES_TRIED, ROWS_IN_BAG = 0.4, 0.65
+# More leaves, or smaller ones, take longer and fit noise.
+MIN_LEAF, MAX_LEAVES = 3, 300
 MIN_ROWS, MAX_ROWS = 15, 5000
 MAX_LEVELS = 30
-PASSES = 10
 # What is believed of a forest's weight before its out-of-bag gain is seen: a mean and a variance.
 WEIGHT_PRIOR = 0.4, 0.15
-MIN_WEIGHT, MAX_WEIGHT = 0.15, 1.3
+MIN_WEIGHT, MAX_WEIGHT = 0.1, 1.3
 
 
 class ForestFit(GaussianFit):
@@ -65,7 +68,7 @@ class ForestFit(GaussianFit):
 def refine(fit: GaussianFit, table: Table, seed: int) -> ForestFit:
     forest, encoding = ForestFit.model_validate(dict(fit) | {"method": "forest"}), table.encoding
     (table, turns), random, forests = _for_training(table), shared_stream("forest", seed), {}
-    blind, means, gaps = _blind_predictions(fit, table, turns), forest.means_of(table), encoded_gaps(table)
+    blind, means, gaps = leave_one_out(fit, table), forest.means_of(table), encoded_gaps(table)
     for each in table.variables:
         rows, profile = np.flatnonzero(~gaps[each.span.start]), encoding.profiles[each.position]
         rows = rows[np.argsort(turns[rows])]
@@ -90,23 +93,6 @@ def _for_training(table: Table) -> tuple[Table, Indices]:
     return table.subset(rows[turns]), turns
 
 
-def _blind_predictions(fit: GaussianFit, table: Table, turns: Indices) -> Floats:
-    """Of every cell, with the cell itself hidden from its row and from its group's mean."""
-    fit, passes = fit.model_copy(update={"groups": {}}), min(max(len(table.variables), 3), PASSES)
-    blind = np.empty_like(table.matrix)
-    for turn in range(passes):
-        hidden = [np.flatnonzero((turns + j) % passes == turn) for j in range(len(table.variables))]
-        variables = [
-            replace(each, gaps=np.union1d(each.gaps, rows))
-            for each, rows in zip(table.variables, hidden, strict=True)
-        ]
-        for each, rows, fill in zip(
-            variables, hidden, fit.fill(replace(table, variables=variables)), strict=True
-        ):
-            blind[each.span, rows] = fill[:, np.searchsorted(each.gaps, rows)]
-    return blind
-
-
 def _features(
     table: Table, variable: Variable, rows: Indices, gaps: Flags, guess: Floats, means: Floats
 ) -> Features:
@@ -118,18 +104,28 @@ def _features(
 
 
 def _forest(features: Features, residuals: Floats, random: np.random.RandomState) -> Trees | None:
-    """Weighted by how well it predicts the rows that each tree did not see."""
+    """Judged, and weighted, by how well it predicts the rows that each tree did not see."""
     rows, trees = len(features), []
-    unseen, counts = np.zeros_like(residuals), np.zeros((rows, 1))
-    for _ in range(TREES):
-        inside, outside = np.split(random.permutation(rows), [int(ROWS_IN_BAG * rows)])
-        trees.append(grow(features[inside], residuals[inside], max(3, rows // 400), FEATURES_TRIED, random))
-        unseen[outside] += trees[-1].value[trees[-1].apply(features[outside]), :, 0]
-        counts[outside] += 1
-    unseen /= np.maximum(counts, 1)
-    agreements, squares = np.vecdot(unseen, residuals), np.vecdot(unseen, unseen) + 1e-12
-    slope = agreements.sum() / squares.sum()
-    variance = np.sum((agreements - slope * squares) ** 2) / squares.sum() ** 2
-    mean, doubt = WEIGHT_PRIOR
-    weight = (slope * doubt + mean * variance) / (doubt + variance)
-    return Trees.of(trees, min(weight, MAX_WEIGHT)) if weight > MIN_WEIGHT else None
+    sums, counts, leaf = np.zeros_like(residuals), np.zeros((rows, 1)), max(MIN_LEAF, rows // MAX_LEAVES)
+    for _ in range(MAX_TREES // BATCH):
+        for _ in range(BATCH):
+            inside, outside = np.split(random.permutation(rows), [int(ROWS_IN_BAG * rows)])
+            trees.append(grow(features[inside], residuals[inside], leaf, FEATURES_TRIED, random))
+            sums[outside] += trees[-1].value[trees[-1].apply(features[outside]), :, 0]
+            counts[outside] += 1
+        out_of_bag = sums / np.maximum(counts, 1)
+        weight = _weight(out_of_bag, residuals)
+        left = np.sum((residuals - weight * out_of_bag) ** 2)
+        if left >= (1 - GAIN_PER_TREE * len(trees)) * np.sum(residuals**2):
+            break
+    return Trees.of(trees, weight) if weight else None
+
+
+def _weight(predictions: Floats, residuals: Floats) -> float:
+    """The posterior mean of the residuals' slope on the predictions; 0 if that is too small to matter."""
+    products, squares = np.vecdot(predictions, residuals), np.vecdot(predictions, predictions) + 1e-12
+    slope = products.sum() / squares.sum()
+    variance = np.sum((products - slope * squares) ** 2) / squares.sum() ** 2
+    prior_mean, prior_variance = WEIGHT_PRIOR
+    weight = float((slope * prior_variance + prior_mean * variance) / (prior_variance + variance))
+    return min(weight, MAX_WEIGHT) if weight > MIN_WEIGHT else 0

@@ -12,6 +12,9 @@ from ...schema import Floats, Indices, Record
 Features = NDArray[np.float32]
 """(rows, features)."""
 
+# No run writes more, and a stored model that has more is refused: they bound the time that a row can take.
+MAX_TREES, MAX_NODES = 48, 1000
+
 
 def grow(features: Features, targets: Floats, leaf: int, share: float, random: np.random.RandomState) -> Any:
     """scikit-learn's own tree structure. Each split tries a `share` of the features."""
@@ -70,14 +73,17 @@ class Trees(Record):
         return self.rights[nodes].astype(np.intp).reshape(len(self.roots), len(features))
 
     def fits(self, features: int, outputs: int) -> bool:
-        """Whether every walk ends, and stays within the arrays."""
+        """Whether every walk stays within its own tree, and ends as soon as in a forest that a run grew."""
         count, leaves = len(self.features), self.features < 0
-        if (
-            len(self.thresholds) != count
-            or len(self.rights) != count
-            or len(self.values) != leaves.sum() * outputs
+        sizes = np.diff(self.roots.astype(np.int64), append=count)
+        if not (
+            0 < len(sizes) <= MAX_TREES
+            and self.roots[0] == 0
+            and ((sizes > 0) & (sizes <= MAX_NODES)).all()
+            and len(self.thresholds) == len(self.rights) == count
+            and len(self.values) == leaves.sum() * outputs
         ):
             return False
-        forks = (self.rights > np.arange(count) + 1) & (self.rights < count) & (self.features < features)
+        inside = (self.rights > np.arange(count) + 1) & (self.rights < np.repeat(self.roots + sizes, sizes))
         ends = (self.rights >= 0) & (self.rights < leaves.sum())
-        return bool(np.where(leaves, ends, forks).all() and ((self.roots >= 0) & (self.roots < count)).all())
+        return bool(np.where(leaves, ends, inside & (self.features < features)).all())

@@ -1,5 +1,6 @@
 """A fitted random-intercept model, and how it fills rows with no further round."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -83,12 +84,15 @@ class GaussianFit(Record):
             own[label] = within
         return self.model_copy(update={"own_within": own})
 
-    def fill(self, table: Table) -> Fills:
+    def by_section(self, table: Table) -> Iterator[tuple["GaussianFit", Table]]:
+        """Runs of the table's groups, each with the fit that has their covariance."""
         adapted = [k for k, label in enumerate(table.labels) if label in self.own_within]
-        fills = []
         for section in table.sections(alone=adapted):
-            fit = self.model_copy(update={"within": self.own_within.get(section.labels[0], self.within)})
-            fills.append(fit._fill(section))
+            within = self.own_within.get(section.labels[0], self.within)
+            yield self.model_copy(update={"within": within}), section
+
+    def fill(self, table: Table) -> Fills:
+        fills = [fit._fill(section) for fit, section in self.by_section(table)]
         return [np.hstack(pieces) for pieces in zip(*fills, strict=True)]
 
     def _fill(self, table: Table) -> Fills:
@@ -157,9 +161,10 @@ class GaussianFit(Record):
     def chances_given_the_rest(
         self, encoding: Encoding, variable: Variable, centre: Floats, expected: Floats, precision: Floats
     ) -> Floats:
-        """The same for rows with no other gap, from their groups' means and the conditional normal."""
+        """The same from the groups' means and the conditional normal: one precision, or one for each row."""
         precision = precision / np.outer(encoding.scale[variable.span], encoding.scale[variable.span])
-        scores = precision @ encoding.in_units(variable, expected) - np.diag(precision)[:, None] / 2
+        pulls = (precision @ encoding.in_units(variable, expected).T[:, :, None])[:, :, 0]
+        scores = (pulls - np.diagonal(precision, axis1=-2, axis2=-1) / 2).T
         return np.asarray(softmax(scores + self._prior_scores(encoding, variable, centre), axis=0))
 
     def _prior_scores(self, encoding: Encoding, variable: Variable, centre: Floats) -> Floats:

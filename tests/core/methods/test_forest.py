@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ from scipy import stats
 from stats_tables import NUMBERS, federate, mixed, rmse, with_gaps
 
 from cipherfill import MultilevelImputer
-from cipherfill.core.methods.forest.trees import Trees, grow
+from cipherfill.core.methods.forest.trees import MAX_NODES, MAX_TREES, Trees, grow
+from cipherfill.core.methods.gaussian.leave_one_out import leave_one_out
+from cipherfill.core.methods.histogram import bins_of, count_in, round_edges
 from cipherfill.core.methods.model import Model
 
 
@@ -100,3 +103,63 @@ def test_stored_trees_predict_as_scikit_learns_do():
     grown = [grow(features[:200], targets[:200], leaf, 0.5, random) for leaf in (1, 5, 200)]
     expected = np.mean([each.predict(features)[:, :, 0] for each in grown], axis=0)
     np.testing.assert_allclose(Trees.of(grown, 0.5).predict(features, 2).T, expected / 2, atol=1e-6)
+
+
+def chain(forks, copies=1):
+    """Trees in which every fork has a leaf on its left, and all the rest on its right."""
+    size = 2 * forks + 1
+    features = np.tile(np.append(np.tile([0, -1], forks), -1), copies)
+    rights = np.where(features < 0, np.cumsum(features < 0) - 1, np.arange(len(features)) + 2)
+    return Trees(
+        roots=size * np.arange(copies),
+        features=features,
+        thresholds=np.zeros(len(features)),
+        rights=rights,
+        values=np.zeros(copies * (forks + 1)),
+    )
+
+
+def test_trees_that_no_run_could_have_grown_are_refused():
+    assert chain(400, MAX_TREES).fits(1, 1)
+    assert not chain(MAX_NODES).fits(1, 1)
+    assert not chain(1, MAX_TREES + 1).fits(1, 1)
+    two = chain(2, 2)
+    for roots in ([0, 0], [5, 0], [0, 2], [5], []):  # Shared, out of order, or run into one another.
+        assert not two.model_copy(update={"roots": np.array(roots, dtype=np.int32)}).fits(1, 1)
+
+
+@pytest.mark.parametrize("method", ["gaussian", "forest"])
+def test_a_drawn_spike_is_exactly_the_value_that_was_recorded(method):
+    random, limit = np.random.default_rng(0), np.log(2)
+    x = random.standard_normal(600)
+    cost = np.where(random.random(600) < 0.3, 0, np.exp(4 + x + random.standard_normal(600)))
+    truth = pd.DataFrame({"cost": cost, "lab": np.maximum(np.exp(x), limit), "x": x + random.random(600)})
+    gappy = with_gaps(truth.assign(site=[f"s{row % 3}" for row in range(600)]), 0.3)
+    gappy.loc[gappy.site == "s0", "cost"] = np.nan
+    drawn = federate(gappy, method=method, draws=1).completed(0)
+    for name, spike in (("cost", 0), ("lab", limit)):
+        near = drawn[name][gappy[name].isna() & ((drawn[name] - spike).abs() < 1e-5)]
+        assert len(near) > 30 and (near == spike).all()
+
+
+def test_one_pass_predicts_each_cell_as_if_it_alone_were_hidden():
+    gappy = with_gaps(mixed(sizes=(12, 9, 3)))
+    imputer = MultilevelImputer("site", method="gaussian").fit(gappy)
+    table = imputer._model.encoding.encode(imputer._cells)
+    fit = imputer._model.fit.model_copy(update={"groups": {}})
+    found = leave_one_out(fit, table)
+    for at, each in enumerate(table.variables):
+        for row in np.setdiff1d(np.arange(len(table)), each.gaps)[::4]:
+            variables, gaps = list(table.variables), np.union1d(each.gaps, [row])
+            variables[at] = replace(each, gaps=gaps)
+            fill = fit.fill(replace(table, variables=variables))[at][:, np.searchsorted(gaps, row)]
+            np.testing.assert_allclose(found[each.span, row], fill, atol=0.05 if each.numeric else 0.2)
+
+
+@pytest.mark.parametrize("decimals", [0, 2, None])
+def test_counting_on_a_grid_agrees_with_looking_each_value_up(decimals):
+    values = 5 + 3 * np.random.default_rng(0).standard_t(2, 5000)
+    edges, unit = round_edges(5, 3, decimals, signed=True)
+    values = np.concatenate([values.round(decimals or 12), edges, [np.nan, -1e15, 1e15]])
+    expected = np.bincount(bins_of(values, edges - unit / 2) + 1, minlength=len(edges))[1:]
+    np.testing.assert_array_equal(count_in(values, edges, unit), expected)
