@@ -45,8 +45,13 @@ class Opening(Body):
     digest: Hex32
     coordinator: Hex32
     sites: dict[Party, Hex32] = Field(min_length=1)
-    quorum: int | None = Field(default=None, ge=1, exclude_if=lambda quorum: quorum is None)
+    quorum: int | None = Field(default=None, ge=1)
     """The fewest sites with which a run goes ahead. None: all."""
+    trial: bool = False
+
+    def encode(self) -> bytes:
+        """As earlier releases did, unless it says more than they could."""
+        return self.model_dump_json(exclude_defaults=True).encode()
 
 
 class Hello(Body):

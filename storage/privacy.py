@@ -1,7 +1,9 @@
 """What a site must remember for the bound to hold over many runs.
 
-privacy/account         what each patient has spent: a line of JSON, then 64-bit keys, doubles and flags
-privacy/model.json      the shared model, which all sites hold
+privacy/account         what each patient has spent: a line of JSON, then 64-bit keys, what is spent, flags,
+                        and since format 2 what was paid from the reserve
+privacy/model.json      the shared model and the answers, which all sites hold
+privacy/marks/NAME      notes on patients: a SHA-256, a format byte, then 64-bit keys and values
 runs/RUN/spent.json     what the run spent its budget on
 """
 
@@ -13,9 +15,11 @@ from typing import Literal
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.noisy.batches import upgraded
 from ..core.noisy.shared import SharedModel
 from ..core.noisy.sharing import ModelKeeper
 from ..core.privacy.account import Account
+from ..core.privacy.marks import Marks
 from ..core.privacy.mechanism import Expense
 from ..core.privacy.wording import promise
 from ..core.records import validating
@@ -25,10 +29,11 @@ from .files import PRIVATE_FILE, write_atomically
 from .state import Journal
 
 ACCOUNT, MODEL, SPENT = "privacy/account", "privacy/model.json", "spent.json"
+MARKS, MARKS_FORMAT = "privacy/marks", b"\x01"
 
 
 class _Header(Record):
-    format: Literal[1]
+    format: Literal[1, 2]
     basis: str
     sha256: str
 
@@ -51,7 +56,9 @@ def read_account(home: Path) -> Account:
 def read_shared_model(home: Path) -> SharedModel:
     path = home / MODEL
     with validating(str(path)):
-        return SharedModel.model_validate_json(path.read_bytes()) if path.exists() else SharedModel()
+        return (
+            upgraded(SharedModel.model_validate_json(path.read_bytes())) if path.exists() else SharedModel()
+        )
 
 
 def read_spent(home: Path, run: str) -> Spent | None:
@@ -83,6 +90,17 @@ class SiteKeeper(ModelKeeper):
             write_atomically(self._home / ACCOUNT, _encode(account), mode=PRIVATE_FILE)
             write_spent(self._home, self._run, self._plan, expenses)
 
+    def marks(self, name: str) -> Marks:
+        stored = self.once(f"marks-{name}", lambda: Journal(self._home / MARKS).recall(name) or MARKS_FORMAT)
+        if stored[:1] != MARKS_FORMAT:
+            raise InputError(f"{self._home / MARKS / name} is from a later release. Upgrade cipherfill.")
+        return Marks(*np.frombuffer(stored[1:], "<u8").reshape(2, -1))
+
+    def mark(self, name: str, marks: Marks) -> None:
+        self.marks(name)  # A resumed run must find them as they were.
+        content = np.array([marks.keys, marks.values], dtype="<u8").tobytes()
+        Journal(self._home / MARKS).keep(name, MARKS_FORMAT + content)
+
     def save(self, model: SharedModel) -> None:
         self.model = model
         write_atomically(self._home / MODEL, model.model_dump_json().encode(), mode=PRIVATE_FILE)
@@ -93,8 +111,9 @@ def _encode(account: Account) -> bytes:
         account.keys.astype("<u8").tobytes()
         + account.spent.astype("<f8").tobytes()
         + account.succeeded.tobytes()
+        + account.reserved.astype("<f8").tobytes()
     )
-    header = _Header(format=1, basis=account.basis, sha256=hashlib.sha256(body).hexdigest())
+    header = _Header(format=2, basis=account.basis, sha256=hashlib.sha256(body).hexdigest())
     return header.model_dump_json().encode() + b"\n" + body
 
 
@@ -104,6 +123,10 @@ def _decode(content: bytes, path: Path) -> Account:
         header = _Header.model_validate_json(line)
     if header.sha256 != hashlib.sha256(body).hexdigest():
         raise InputError(f"{path} is damaged, so patients could be summed twice. Restore its latest version.")
-    count = len(body) // 17
+    count = len(body) // (17 if header.format == 1 else 25)
     keys, spent = np.frombuffer(body, "<u8", count), np.frombuffer(body, "<f8", count, 8 * count)
-    return Account(header.basis, keys, spent, np.frombuffer(body, bool, count, 16 * count))
+    succeeded, reserved = (
+        np.frombuffer(body, bool, count, 16 * count),
+        np.frombuffer(body[17 * count :], "<f8"),
+    )
+    return Account(header.basis, keys, spent, succeeded, reserved=reserved)

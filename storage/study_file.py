@@ -9,10 +9,10 @@ from ..core.cells.conditions import allowed_values
 from ..core.errors import InputError
 from ..core.schema import Column, Schema
 from ..core.spelling import canonical
-from ..core.study import NO_PRIVACY, Guards, Member, Plan, Settings, Study
+from ..core.study import NO_PRIVACY, RESERVE, Guards, Member, Plan, Settings, Study
 from .documents import read_toml, validate
 
-FORMAT = 2
+FORMAT = 3
 
 
 def read_study(path: Path) -> Study:
@@ -24,8 +24,10 @@ def read_study(path: Path) -> Study:
 
 
 def read_plan(path: Path) -> Plan:
-    """A study without regard to its parties."""
+    """A study for one machine: without its parties, or a reserve for later runs."""
     content, federation = read_toml(path, FORMAT), Study.model_fields.keys() - Plan.model_fields.keys()
+    if isinstance(privacy := content.get("privacy"), dict):
+        content["privacy"] = {key: each for key, each in privacy.items() if key not in ("reserve", "relearn")}
     plan = validate(Plan, {key: value for key, value in content.items() if key not in federation}, path)
     if content["format"] > 1 and not plan.privacy:
         raise InputError(f"{path}: {NO_PRIVACY}.")
@@ -92,13 +94,16 @@ evaluate = false  # true gives each site its error on hidden cells
 # means, and some of their patients' rows.
 epsilon = 3
 delta = 1e-6
+reserve = {RESERVE}  # the share of each patient's budget that is kept for analyses
 colluders = 1  # sites that may be in league with the coordinator
 
-# A regression over all sites. It needs draws, and shares the budget.
+# A regression over all sites. It needs draws. It is answered once, and paid from the reserve.
 # [[analysis]]
 # name = "mortality"
 # formula = "died ~ treatment * age + sex"
-# family = "binomial"  # or gaussian, poisson or cox
+# family = "binomial"  # or gaussian, poisson, cox, describe or km
+# budget = 0.3  # its share of each patient's whole budget; by default, half of the reserve
+# after = 2030-01-31  # it waits for this day
 
 [guards]
 min_count = {guards.min_count}  # the threshold of the guards on exact totals; 0 turns them off
@@ -121,9 +126,10 @@ missing = {toml(schema.missing if schema else ())}
 
 
 def _column(column: Column) -> str:
-    bounds = (("min", column.min, 0), ("max", column.max, 100))
+    bounds = (("min", column.min, "lowest"), ("max", column.max, "highest"))
     details = "\n".join(
-        f"# {side} = {usual}" if at is None else f"{side} = {at}" for side, at, usual in bounds
+        f"# {side} = ...  # the {end} possible value" if at is None else f"{side} = {at}"
+        for side, at, end in bounds
     )
     details = details if column.numeric else f"levels = {toml(column.levels)}"
     if column.only_if:

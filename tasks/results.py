@@ -39,8 +39,7 @@ class SiteResult:
     @property
     def notices(self) -> list[str]:
         notices, spending = self.imputation.learned.notices, self.imputation.spending
-        if spending and not spending.summed and self.imputation.learned.census.encoding.rows:
-            notices.append("Too few patients are new. They were counted, and the last model fills all rows.")
+        notices = [*notices, *(spending.notices if spending else ())]
         if spending and spending.untraced:
             notices.append(
                 f"{self.name} has left its new rows out of the totals, as they may be earlier patients whose "

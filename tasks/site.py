@@ -5,6 +5,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
+from datetime import UTC, date
+from statistics import median_low
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -52,6 +54,8 @@ class Receipt:
 class Work(ABC, Generic[T]):
     def __init__(self) -> None:
         self.keeper = ModelKeeper()
+        self.today, self.trial = date.min, False
+        """As all sites have agreed, before the rounds."""
         self.shared = ""
         """After the rounds: a digest of what all sites should have made of the totals."""
 
@@ -94,6 +98,8 @@ class Site(Party, Generic[T]):
         self.title = "check the roll"
         _, hellos = self._hear()
         check_releases(hellos)
+        # No one party's clock can bring an analysis forward.
+        self._work.today = median_low(each.header.time.astimezone(UTC).date() for each in hellos)
         shares = {each.header.sender: bytes.fromhex(each.body(Hello).share) for each in hellos}
         pairs = Pairs(self.name, secret, shares, f"{chain.opening.digest} {chain.run} {chain.head}")
         if self.name == chain.dealer:

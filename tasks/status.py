@@ -6,7 +6,7 @@ from datetime import datetime
 from itertools import islice
 from typing import Literal
 
-from ..core.privacy.budget import epsilon_of
+from ..core.noisy.shares import budget_of
 from ..core.schema import Record
 from ..core.study import COORDINATOR, Study
 from ..crypto.bodies import Abort, explain
@@ -57,8 +57,8 @@ def status_of(home: Home, study: Study) -> Status:
     runs, budget = list(islice(_runs(home, study), RECENT + 1)), None
     current = runs.pop(0) if runs and runs[0].state == "running" else None
     if (bound := study.noisy) and home.name != COORDINATOR:
-        spent = read_account(home.folder).spent
-        most = epsilon_of(float(spent.max()), bound.delta) if spent.any() else 0
+        account = read_account(home.folder)
+        spent, most = account.spent, budget_of(study).epsilon_spent(account)
         budget = Budget(epsilon=bound.epsilon or 0, delta=bound.delta, spent=most, patients=len(spent))
     return Status(study=study.name, party=home.name, current=current, recent=runs[:RECENT], privacy=budget)
 

@@ -2,13 +2,16 @@
 
 import secrets
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from ..core.analyses.answer import Answer
 from ..core.cells import fingerprints
 from ..core.noisy.encoding import factor_rank
 from ..core.noisy.run import share_noisily
+from ..core.noisy.sharing import Occasion
 from ..core.schema import Cells
 from ..core.site import agreement
 from ..core.site.after_noise import impute_from
@@ -35,11 +38,32 @@ class Imputing(Work[Imputation]):
         self._plan, self._run, self._turn = plan, run, turn
 
     def steps(self, sites: int) -> Steps[Callable[[], Imputation]]:
-        plan, cells = self._plan, self.cells
+        """An exact analysis that is not yet due is left out of the run. Noisy ones see to that themselves."""
+        plan, occasion = self._plan, Occasion(self._run, self.today, self.trial)
+        waiting = [
+            Answer(analysis=each, waiting=reason)
+            for each in plan.exact_analyses
+            if (reason := occasion.holds_back(each))
+        ]
+        due = tuple(each for each in plan.analysis if all(each != other.analysis for other in waiting))
+        finish = yield from self._rounds(plan.model_copy(update={"analysis": due}), sites, occasion)
+        places = {each.name: place for place, each in enumerate(plan.analysis)}
+
+        def in_order() -> Imputation:
+            result = finish()
+            answers = sorted(
+                [*result.answers, *waiting], key=lambda each: places.get(each.analysis.name, len(places))
+            )
+            return replace(result, answers=answers)
+
+        return in_order
+
+    def _rounds(self, plan: Plan, sites: int, occasion: Occasion) -> Steps[Callable[[], Imputation]]:
+        cells = self.cells
         summed, private = self.summed or cells, self.keeper.once("draws", secrets.token_bytes).hex()
         secret, current = secret_for_draws(plan, summed, private), self.summed and cells
         if plan.noisy:
-            spending = yield from share_noisily(summed, plan, sites, self.keeper, self._run)
+            spending = yield from share_noisily(summed, plan, sites, self.keeper, occasion)
             self.shared, shared = agreement.of_noisy_run(self.keeper.model), self.keeper.model
             if not plan.sums_exactly:
                 rest = impute_from(

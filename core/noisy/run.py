@@ -1,18 +1,28 @@
-"""A site's part in a noisy run, from its cells to the shared model."""
+"""A site's part in a noisy run, from its cells to the shared model and the answers."""
 
 import secrets
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from ..analyses.answer import Answer
 from ..choice.holdout import hide_row_by_row, purpose_of
 from ..privacy.account import basis_of, is_by_patient, patient_keys
-from ..privacy.budget import epsilon_of
 from ..privacy.mechanism import Expense, Mechanism
 from ..schema import Cells
 from ..study import Plan
 from ..summary import Steps
-from .sharing import ModelKeeper, share
+from . import questions
+from .asking import ask, relearn
+from .shared import StoredAnswer
+from .shares import budget_of
+from .sharing import SUMMED, ModelKeeper, Occasion, Session, learn_from_new_patients
+from .standing import standing
+
+# A site is told when this share of the patients whom the model has learnt from have changed.
+STALE = 0.2
 
 
 @dataclass(frozen=True)
@@ -20,25 +30,69 @@ class Spending:
     expenses: list[Expense]
     """In this run."""
     summed: bool
-    """False if too few patients were new, so that the run only counted them."""
+    """Whether new patients were added to the model."""
     epsilon: float
     """The most that any of this site's patients has spent, over all runs."""
     untraced: bool
     """Some rows were left out, as they may be patients who were summed before."""
+    left: float = 0
+    """The share of the budget that this patient still has."""
+    trial: bool = False
+    notices: Sequence[str] = ()
+    answers: Sequence[Answer] = ()
+    """To the noisy analyses, and then those that the study no longer asks for."""
+    stored: dict[str, StoredAnswer] = field(default_factory=dict)
+    """What they were made under, by name."""
 
 
-def share_noisily(cells: Cells, plan: Plan, sites: int, keeper: ModelKeeper, run: str) -> Steps[Spending]:
+def share_noisily(
+    cells: Cells, plan: Plan, sites: int, keeper: ModelKeeper, run: Occasion | str
+) -> Steps[Spending]:
     """The rounds of a noisy run. They leave the shared model with `keeper`, for `impute_from`."""
-    assert plan.noisy
     if is_by_patient(plan.table) and cells.patients is not None:  # Read as groups, two ids could be one.
         ids, groups = np.unique(cells.patients, return_inverse=True)
         cells = replace(cells, groups=groups, labels=tuple(map(str, ids)))
     cells = cells.subset(np.argsort(cells.groups, kind="stable"))
-    mechanism = Mechanism(plan.noisy, sites, patient_keys(cells, plan.table), basis_of(plan.table), keeper)
+    budget, occasion = budget_of(plan), Occasion(run) if isinstance(run, str) else run
+    mechanism = Mechanism(budget, sites, patient_keys(cells, plan.table), basis_of(plan.table), keeper)
+    session = Session(
+        cells, plan, mechanism, keeper, occasion, keeper.once("gaps", secrets.token_bytes).hex()
+    )
     # The cells that evaluation hides must not have shaped the model that it tests.
     visible = hide_row_by_row(cells, plan.table, purpose_of(plan.model)) if plan.model.evaluate else cells
-    secret = keeper.once("gaps", secrets.token_bytes).hex()
-    summed = yield from share(visible, plan, mechanism, keeper, run, secret)
+    learning = replace(session, cells=visible)
+    if not occasion.trial:
+        yield from relearn(learning)
+    summed = yield from learn_from_new_patients(learning)
+    if not occasion.trial:
+        yield from ask(session)
+
     account = mechanism.account
-    epsilon = epsilon_of(float(account.spent.max()), plan.noisy.delta)
-    return Spending(mechanism.expenses, summed, epsilon, account.untraced)
+    shown = standing(plan, keeper.model, account, occasion, partial(_row_changes, session))
+    return Spending(
+        mechanism.expenses,
+        summed,
+        budget.epsilon_spent(account),
+        account.untraced,
+        left=float(budget.left(account).min(initial=1)),
+        trial=occasion.trial,
+        notices=[*_stale_model(learning), *session.notices],
+        answers=[answer for answer, _ in shown],
+        stored={answer.analysis.name: stored for answer, stored in shown if stored},
+    )
+
+
+def _row_changes(session: Session, stored: StoredAnswer) -> Iterator[str]:
+    keys = session.mechanism.keys
+    prints = questions.prints_of(stored.columns, session.cells, session.plan.table, keys)
+    if changed := session.marks(stored.id).differing(keys, prints):
+        yield f"At this site, the rows of {changed:,} of its patients have been changed or removed since."
+
+
+def _stale_model(session: Session) -> Iterator[str]:
+    marks = session.marks(SUMMED)
+    if (changed := marks.differing(session.mechanism.keys, session.prints)) > STALE * len(marks.keys):
+        yield (
+            f"At this site, the rows of {changed:,} patients have changed since the shared model learnt from "
+            "them. If they were wrong, so is the model: set privacy.relearn to a date to learn it anew."
+        )

@@ -1,28 +1,48 @@
-"""All the rounds of a noisy run. Which take place follows from the study and from noisy totals alone."""
+"""The rounds in which sites learn to impute. Only the study and noisy totals decide which take place."""
+
+import math
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime
 
 import numpy as np
 
 from ..cells import fingerprints
-from ..privacy.account import patient_keys
+from ..cells.fingerprints import Prints
+from ..privacy.marks import Marks, sum_by_patient
 from ..privacy.mechanism import Keeper, Mechanism
-from ..schema import Cells
+from ..privacy.queries import Counts
+from ..schema import Cells, Floats, Indices
 from ..study import Plan
+from ..study.analysis import Analysis
 from ..summary import Steps
-from . import census
+from . import census, shares
+from .census import Margin
 from .covariance import learn_covariance
 from .encoding import factor_rank, pooled_encoding
 from .power import learn_components
-from .regression import NoisyFit, fit_noisily
 from .rows import Rows
-from .shared import Moments, SharedModel
+from .shared import Moments, SharedModel, Trial
 
-NEWCOMERS = 0.02
-"""The share of the budget that counts a patient, once, on arrival."""
-ANALYSES = 0.6
-"""The share of what the census leaves that goes to a study's regressions, if it has any."""
 # Patients are summed only once, so they wait until they are enough: this many times the noise in a
 # count of levels, and this share of those summed before.
 MIN_SIGNAL, MIN_GROWTH = 5, 0.1
+# A count of corrected patients is believed from this many times its noise: by chance, once in 30,000.
+SURE = 4
+# A trial's census is taken again if the number of patients has moved by this share since.
+MAX_DRIFT = 0.25
+# Trials stop short of this share of the model's purse, which leaves the batch enough to learn from.
+MAX_FOR_TRIALS = 0.5
+SUMMED, TRIED = "model", "trial"
+
+TOO_FEW = "Too few patients are new. They were counted, and the last model fills all rows."
+AFTER_TRIAL = (
+    "This run was a trial, and has learnt nothing of how columns go together. Correct what the findings "
+    "show, and then run `cipherfill coordinate` without --trial."
+)
+NO_MORE_TRIALS = (
+    "Trials have used all that these patients' budget can spare for them, so this one has compared nothing. "
+    "Run `cipherfill coordinate` without --trial."
+)
 
 
 class ModelKeeper(Keeper):
@@ -35,56 +55,174 @@ class ModelKeeper(Keeper):
         self.model = model
 
 
-def share(
-    cells: Cells, plan: Plan, mechanism: Mechanism, keeper: ModelKeeper, run: str, secret: str
-) -> Steps[bool]:
-    """Update the keeper's model from cells sorted by group. Returns whether patients were summed."""
-    schema, rank = plan.table, factor_rank(plan)
+@dataclass(frozen=True)
+class Occasion:
+    run: str = ""
+    today: date = field(default_factory=lambda: datetime.now(UTC).date())
+    trial: bool = False
 
-    def save(**changes: object) -> None:
-        keeper.save(keeper.model.model_copy(update={**changes, "changed": f"{run} {mechanism.rounds:02d}"}))
+    def holds_back(self, analysis: Analysis) -> str | None:
+        if analysis.after and analysis.after > self.today:
+            return f"It waits for its `after` date, {analysis.after}."
+        return "It waits for a run that is not a trial." if self.trial else None
 
-    mechanism.enrol_newcomers()
-    totals = yield from mechanism.release(
-        "noisy arrivals", {"new patients": mechanism.count_patients(NEWCOMERS)}
+
+@dataclass(frozen=True)
+class Session:
+    """A site's view of one noisy run."""
+
+    cells: Cells
+    """Sorted by group, like the mechanism's keys."""
+    plan: Plan
+    mechanism: Mechanism
+    keeper: ModelKeeper
+    occasion: Occasion
+    secret: str
+    notices: list[str] = field(default_factory=list)
+    marked: dict[str, Marks] = field(default_factory=dict)
+    """In this run."""
+
+    @property
+    def model(self) -> SharedModel:
+        return self.keeper.model
+
+    @property
+    def prints(self) -> Prints:
+        """For each row, a fingerprint of all its patient's rows."""
+        return sum_by_patient(self.mechanism.keys, fingerprints.of_rows(self.cells, self.plan.table))
+
+    @property
+    def spent(self) -> float:
+        """In this run, as a share of the whole budget."""
+        return math.fsum(each.share for each in self.mechanism.expenses)
+
+    def save(self, **changes: object) -> None:
+        stamp = f"{self.occasion.run} {self.mechanism.rounds:02d}"
+        self.keeper.save(self.model.model_copy(update={**changes, "changed": stamp}))
+
+    def marks(self, name: str) -> Marks:
+        return self.marked.get(name) or self.keeper.marks(name)
+
+    def mark_enrolled(self, name: str, earlier: Marks, values: Prints) -> None:
+        rows = self.mechanism.enrolled
+        self.marked[name] = earlier.updated(self.mechanism.keys[rows], values[rows])
+        self.keeper.mark(name, self.marked[name])
+
+    def count(self, kind: str, name: str, places: Indices, labels: list[str], share: float) -> Steps[Floats]:
+        """A round in which each enrolled patient counts under one of `labels`."""
+        query = Counts(places[None].astype(np.intp), len(labels), share=share, labels=labels)
+        return (yield from self.mechanism.release(kind, {name: query}))[name]
+
+
+def learn_from_new_patients(session: Session) -> Steps[bool]:
+    """Count the arrivals, and add them to the model if they are enough. Returns whether they were."""
+    mechanism, purse = session.mechanism, 1 - session.mechanism.budget.reserve
+    mechanism.enrol_newcomers(shares.ARRIVALS * purse)
+    arrivals = mechanism.count_patients(shares.ARRIVALS * purse)
+    totals = yield from mechanism.release("noisy arrivals", {"new patients": arrivals})
+    session.save(waiting=session.model.waiting + float(totals["new patients"][0]))
+
+    model, budget = session.model, (1 - shares.ARRIVALS) * purse * shares.ALMOST
+    summed = census.encoding_of(session.plan.table, model.margins, mechanism.sites).rows
+    fewest, purse_has_grown = fewest_to_learn(session, budget), 0 < model.rho < 0.9 * purse * mechanism.rho
+    if model.waiting < max(fewest, MIN_GROWTH * summed) and not purse_has_grown:
+        session.notices.extend([TOO_FEW] * bool(summed))
+        return False
+
+    still_holds = yield from _trial_still_holds(session, budget)
+    budget -= session.model.trial.spent if session.model.trial else 0
+    if session.occasion.trial:
+        yield from _try(session, budget, still_holds)
+        return False
+    mechanism.enrol(budget)
+    mechanism.unit = budget
+    learnt = yield from learn(session, session.model, fewest, still_holds)
+    # If nothing was learnt, the count of arrivals was mostly noise, or an aborted run has spent them.
+    session.save(waiting=0.0, rho=purse * mechanism.rho, trial=None)
+    session.notices.extend([TOO_FEW] * bool(summed and not learnt))
+    return learnt
+
+
+def fewest_to_learn(session: Session, budget: float) -> float:
+    mechanism, columns = session.mechanism, len(session.plan.table.columns)
+    return MIN_SIGNAL * mechanism.noise(shares.COUNTS * budget / mechanism.unit) * math.sqrt(columns)
+
+
+def learn(session: Session, start: SharedModel, fewest: float, tried: Trial | None = None) -> Steps[bool]:
+    """Add the enrolled patients to `start`, for the mechanism's whole unit. False if they are too few."""
+    plan, mechanism, before = session.plan, session.mechanism, session.spent
+    margins, patients = (
+        (list(tried.margins), tried.patients) if tried else (yield from _census(session, start, fewest))
     )
-    save(waiting=keeper.model.waiting + float(totals["new patients"][0]))
-    summed = census.encoding_of(schema, keeper.model.margins, mechanism.sites).rows
-    fewest = MIN_SIGNAL * mechanism.noise(census.COUNTS) * len(schema.columns) ** 0.5
-    budget_has_grown = 0 < keeper.model.rho < 0.9 * mechanism.rho
-    if keeper.model.waiting < max(fewest, MIN_GROWTH * summed) and not budget_has_grown:
+    if not margins:
         return False
-
-    mechanism.enrol(1 - NEWCOMERS)
-    margins, patients = yield from census.count(cells, schema, keeper.model.margins, mechanism)
-    if patients < fewest / 2:  # The count of arrivals was mostly noise, or an aborted run has spent them.
-        save(waiting=0.0, rho=mechanism.rho)
-        return False
-    margins = yield from census.locate(cells, margins, patients, mechanism)
-    encoding = pooled_encoding(plan, margins, mechanism.sites)
+    session.mark_enrolled(SUMMED, session.marks(SUMMED) if start.margins else Marks(), session.prints)
+    encoding, rank = pooled_encoding(plan, margins, mechanism.sites), factor_rank(plan)
     if encoding.width:
-        tickets = fingerprints.of_rows(cells, schema) + fingerprints.scramble(patient_keys(cells, schema))
-        rows = Rows(encoding.encode(cells), fingerprints.told_apart(tickets), secret)
-        rank = rank and min(rank, encoding.width)
+        cells, rank = session.cells, rank and min(rank, encoding.width)
+        tickets = fingerprints.of_rows(cells, plan.table) + fingerprints.scramble(mechanism.keys)
+        rows = Rows(encoding.encode(cells), fingerprints.told_apart(tickets), session.secret)
 
-        def save_moments(moments: Moments) -> None:
-            keeper.model = keeper.model.with_moments(encoding, moments, factored=rank is not None)
-            save(margins=tuple(margins))
+        def save(moments: Moments) -> None:
+            session.keeper.model = session.model.with_moments(encoding, moments, factored=rank is not None)
+            session.save(margins=tuple(margins), trial=None)
 
-        # A hair is left over, against rounding.
-        left = (1 - float(np.sum([each.share for each in mechanism.expenses]))) * (1 - 1e-6)
-        analyses = [each for each in plan.analysis if not each.exact]
-        left, for_analyses = (left * (1 - ANALYSES), left * ANALYSES) if analyses else (left, 0)
-        learn = learn_covariance if rank is None else learn_components
-        yield from learn(rows, keeper.model.moments(encoding, rank), patients, mechanism, left, save_moments)
-        fits = {each: NoisyFit.of(each, cells, rows, keeper.model.moments(encoding)) for each in analyses}
-        yield from fit_noisily(list(filter(None, fits.values())), mechanism, for_analyses, patients)
-        earlier = keeper.model.regressions
-        found = {
-            each.question: fit.result(patients, mechanism.sites).joined(earlier.get(each.question))
-            for each, fit in fits.items()
-            if fit
-        }
-        save(regressions=earlier | found)
-    save(margins=tuple(margins), waiting=0.0, rho=mechanism.rho)
+        left = (1 - (session.spent - before) / mechanism.unit) * shares.ALMOST
+        method = learn_covariance if rank is None else learn_components
+        yield from method(rows, start.moments(encoding, rank), patients, mechanism, left, save)
+    session.save(margins=tuple(margins))
     return True
+
+
+def _census(session: Session, start: SharedModel, fewest: float) -> Steps[tuple[list[Margin], float]]:
+    """No margins, if the patients turn out to be too few."""
+    cells, mechanism = session.cells, session.mechanism
+    margins, patients = yield from census.count(cells, session.plan.table, start.margins, mechanism)
+    if patients < fewest / 2:
+        return [], patients
+    return (yield from census.locate(cells, margins, patients, mechanism)), patients
+
+
+def _try(session: Session, budget: float, still_holds: Trial | None) -> Steps[None]:
+    """Take the census alone, and set it aside for the next run."""
+    mechanism, purse = session.mechanism, 1 - session.mechanism.budget.reserve
+    earlier, before = session.model.trial.spent if session.model.trial else 0, session.spent
+    share = min(shares.CENSUS * budget, shares.TRIAL - (shares.ARRIVALS + shares.RECOUNT) * purse)
+    if not still_holds and earlier + share > MAX_FOR_TRIALS * purse:
+        spent = Trial(table=session.plan.table, margins=session.model.margins, patients=0, spent=earlier)
+        session.save(trial=spent)
+        session.notices.append(NO_MORE_TRIALS)
+        return
+    if not still_holds:
+        mechanism.enrol(budget)
+        mechanism.unit = share / shares.CENSUS * shares.ALMOST
+        margins, patients = yield from _census(session, session.model, fewest_to_learn(session, budget))
+        session.mark_enrolled(TRIED, Marks(), session.prints)
+        spent = Trial(
+            table=session.plan.table,
+            margins=tuple(margins) or session.model.margins,
+            patients=patients if margins else 0,
+            spent=earlier + session.spent - before,
+        )
+        session.save(trial=spent)
+    session.notices.append(AFTER_TRIAL)
+
+
+def _trial_still_holds(session: Session, budget: float) -> Steps[Trial | None]:
+    """The last trial with today's number of patients, unless the study or many rows have changed since."""
+    mechanism, trial, purse = session.mechanism, session.model.trial, 1 - session.mechanism.budget.reserve
+    if not trial or not trial.patients or trial.table != session.plan.table:
+        return None
+    if session.occasion.trial and trial.spent > MAX_FOR_TRIALS * purse:
+        return None
+    share, tried = shares.RECOUNT * purse, session.marks(TRIED).of(mechanism.keys)
+    mechanism.enrol(budget - trial.spent)
+    places = np.select([tried == 0, tried == session.prints], [0, 1], 2)
+    labels = ["new", "unchanged", "corrected"]
+    counts = yield from session.count("noisy corrections", "patients since the trial", places, labels, share)
+    session.save(trial=trial.model_copy(update={"spent": trial.spent + share}))
+    new, unchanged, corrected = counts
+    drift = abs(new) + abs(unchanged - trial.patients)
+    if corrected > SURE * mechanism.noise(share) or drift > MAX_DRIFT * trial.patients:
+        return None
+    return trial.model_copy(update={"patients": math.fsum(counts)})

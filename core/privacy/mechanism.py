@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..cells.fingerprints import Prints
-from ..schema import Floats, Record
+from ..schema import Flags, Floats, Record
 from ..study import Privacy
 from ..summary import Part, Steps, Summary, Totals
 from . import budget
 from .account import Account
+from .budget import Budget
+from .marks import Marks
 from .queries import Counts, Query
 
 STEPS = 2**20
@@ -52,36 +54,74 @@ class Keeper:
     def charge(self, account: Account, expenses: list[Expense]) -> None:
         """Must be durable when it returns."""
 
+    def marks(self, name: str) -> Marks:
+        """As they stood before the run."""
+        return Marks()
+
+    def mark(self, name: str, marks: Marks) -> None:
+        """For later runs."""
+
 
 class Mechanism:
-    def __init__(self, privacy: Privacy, sites: int, keys: Prints, basis: str, keeper: Keeper) -> None:
+    def __init__(
+        self, privacy: Privacy | Budget, sites: int, keys: Prints, basis: str, keeper: Keeper
+    ) -> None:
         """`keys` has each row's patient."""
         assert privacy.epsilon
-        self.rho, self.sites, self._keeper = budget.rho_of(privacy.epsilon, privacy.delta), sites, keeper
+        self.budget = (
+            privacy
+            if isinstance(privacy, Budget)
+            else Budget(privacy.epsilon, privacy.delta, colluders=privacy.colluders)
+        )
+        self.rho, self.sites, self.keys, self._keeper = self.budget.rho, sites, keys, keeper
         self.honest = max(sites - privacy.colluders, 1)
         """The sites whose noise alone must be enough."""
         self.account = keeper.account().opened_for(keys, basis)
         self._patient_of_row = np.searchsorted(self.account.keys, keys)
         self._rows = np.bincount(self._patient_of_row, minlength=len(self.account.keys))
-        self._weights = np.zeros(len(self._rows))
+        self._weights, self._from_reserve = np.zeros(len(self._rows)), False
+        self.unit = 1.0
+        """The part of the whole budget of which queries state their shares. Enrolling sets it to 1."""
         self.expenses: list[Expense] = []
         self.rounds = 0
 
-    def enrol_newcomers(self) -> None:
-        """Later queries sum the patients on whom nothing was ever spent."""
-        self._weights = (self.account.spent == 0) * (self._rows > 0) * 1.0
+    @property
+    def enrolled(self) -> Flags:
+        """For each row."""
+        return (self._weights > 0)[self._patient_of_row]
+
+    def in_the_model(self) -> Flags:
+        """For each row: whether the model has spent most of its purse on the patient."""
+        left = self.budget.left_for_model(self.account)
+        return (left < (1 - self.budget.reserve) / 2)[self._patient_of_row]
+
+    def enrol_newcomers(self, share: float = 0) -> None:
+        """Later queries, of `share` in all, sum the patients on whom the model has never spent anything."""
+        account = self.account
+        self._enrol((account.spent == account.reserved) & (self.budget.left_for_model(account) > share))
 
     def enrol(self, share: float) -> None:
-        """Later queries, of `share` in all, sum each patient at the weight that the patient can afford.
+        """Later queries, of `share` in all, sum each patient at the weight that the model's purse affords.
 
         A weight of w scales the patient's sensitivity by w, and so the cost by w².
         """
-        left = np.clip((self.rho - self.account.spent) / (share * self.rho), 0, 1)
-        self._weights = (np.sqrt(left) - (SLACK - 1) * (left < 1)) * (left > SPENT) * (self._rows > 0)
+        left = np.minimum(self.budget.left_for_model(self.account) / share, 1)
+        self._enrol((np.sqrt(left) - (SLACK - 1) * (left < 1)) * (left > SPENT))
+
+    def enrol_from_reserve(self, share: float, rows: Flags) -> None:
+        """Later queries sum the patients who have one of `rows`, and `share` left in the reserve.
+
+        No one else pays. A row's flag may depend on its own patient alone.
+        """
+        wanted = np.bincount(self._patient_of_row, rows, len(self._rows)) > 0
+        self._enrol(wanted & (self.budget.left_in_reserve(self.account) >= share), from_reserve=True)
+
+    def _enrol(self, weights: Floats | Flags, *, from_reserve: bool = False) -> None:
+        self._weights, self._from_reserve, self.unit = weights * (self._rows > 0) * 1.0, from_reserve, 1.0
 
     def noise(self, share: float, *, kept: bool = False) -> float:
         """The standard deviation of the noise in a total, for a sensitivity of 1."""
-        return math.sqrt((1 if kept else self.sites / self.honest) / (2 * share * self.rho))
+        return math.sqrt((1 if kept else self.sites / self.honest) / (2 * share * self.unit * self.rho))
 
     def count_patients(self, share: float) -> Counts:
         return Counts(np.zeros((1, len(self._patient_of_row)), dtype=np.intp), 1, share=share)
@@ -105,8 +145,8 @@ class Mechanism:
         steps = replace(part, values=steps).flatten()
         # Rounding moves each entry of the difference between two sums by up to one step.
         sensitivity = STEPS * SLACK + math.sqrt(len(steps))
-        scale = sensitivity * (1 + 1e-9) / math.sqrt(2 * query.share * self.rho)
-        expense = Expense(round=self.rounds + 1, statistic=name, share=query.share, sent=sent)
+        expense = Expense(round=self.rounds + 1, statistic=name, share=query.share * self.unit, sent=sent)
+        scale = sensitivity * (1 + 1e-9) / math.sqrt(2 * expense.share * self.rho)
         reach = np.where(self._weights > 0, 1 - (1 - self._weights) * STEPS * SLACK / sensitivity, 0)
         self._charge(budget.cost(sensitivity, scale) * reach**2, expense)
         own_scale = scale / math.sqrt(self.honest if sent else 1)
@@ -117,9 +157,10 @@ class Mechanism:
         return replace(part, values=part.unflatten(np.frombuffer(noised, "<f8") * steps)), steps
 
     def _charge(self, costs: Floats, expense: Expense) -> None:
-        spent = self.account.spent + costs
-        if (spent[self._weights > 0] > self.rho).any():
+        account, spent = self.account, self.account.spent + costs
+        left = self.budget.left_in_reserve if self._from_reserve else self.budget.left_for_model
+        if (costs > left(account) * self.rho).any() or (spent[costs > 0] > self.rho).any():
             raise RuntimeError("A query would take a patient past the study's budget.")
-        self.account = replace(self.account, spent=spent)
+        self.account = replace(account, spent=spent, reserved=account.reserved + costs * self._from_reserve)
         self.expenses.append(expense)
         self._keeper.charge(self.account, self.expenses)

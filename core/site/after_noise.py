@@ -1,14 +1,13 @@
 """What a site makes of the shared model once the noisy rounds are over."""
 
+from ..analyses.answer import Answer
 from ..analyses.joint import Joint
 from ..choice.holdout import hide_row_by_row, purpose_of
-from ..noisy.regression import noisy_answer
 from ..noisy.run import Spending
 from ..noisy.shared import SharedModel
 from ..randomness import local_stream
 from ..schema import Cells
 from ..study import Plan
-from ..study.formula import Formula
 from ..summary import Steps
 from .evaluation import compare
 from .imputation import Imputation, extended
@@ -26,6 +25,7 @@ def impute_from(
     current: Cells | None = None,
 ) -> Steps[Imputation]:
     """The rest of a noisy run. It takes no round, unless an analysis is marked as exact."""
+    shared = shared.with_trial()
     learned, settings, random = (
         learn_at_site(cells, plan, shared, sites),
         plan.model,
@@ -44,15 +44,16 @@ def impute_from(
         errors = compare(
             cells, visible, learn_at_site(visible, plan, shared, sites).values, model.encoding, settings
         )
-    noisy = [each for each in plan.analysis if not each.exact]
-    own = Joint(noisy, model, cells, min_count=0).by_itself(learned.values, draws, fits, random)
-    answers = [
-        exact.pop(0)
-        if each.exact
-        else noisy_answer(
-            each, Formula.of(each, plan.table).labels, shared.regressions.get(each.question), own.pop(0)
-        )
-        for each in plan.analysis
+    current_answers = [each.analysis for each in spending.answers if _is_current(each)]
+    alone = Joint(current_answers, model, cells, min_count=0).by_itself(learned.values, draws, fits, random)
+    own = {each.name: table for each, table in zip(current_answers, alone, strict=True)}
+    answers = exact + [
+        each.model_copy(update={"own": own.get(each.analysis.name, [])}) for each in spending.answers
     ]
     result = Imputation(learned, draws, errors, spending, answers)
     return result if current is None else extended(result, cells, current, fits, random)
+
+
+def _is_current(answer: Answer) -> bool:
+    """A site's own estimate is set only beside a regression that was made as the study now stands."""
+    return bool(answer.pooled) and not answer.outdated

@@ -9,14 +9,14 @@ from .plan import Study
 def changes(old: Study, new: Study) -> Iterator[str]:
     """Other than to the parties."""
     ignored = {"coordinator", "sites", "earlier"}
-    return _differences("", *(each.model_dump(mode="json", exclude=ignored) for each in (old, new)))
+    return differences("", *(each.model_dump(mode="json", exclude=ignored) for each in (old, new)))
 
 
-def _differences(path: str, old: object, new: object) -> Iterator[str]:
+def differences(path: str, old: object, new: object) -> Iterator[str]:
     before, after = _by_name(old), _by_name(new)
     if before is not None and after is not None:
         for key in before | after:
-            yield from _differences(f"{path}.{key}".lstrip("."), before.get(key), after.get(key))
+            yield from differences(f"{path}.{key}".lstrip("."), before.get(key), after.get(key))
     elif old != new:
         yield f"{path}: {_shown(old)} → {_shown(new)}"
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 import unicodedata
+from datetime import date
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -16,6 +17,7 @@ from .checks import check_analysis
 MIN_SITES, MAX_SITES = 3, 500
 COORDINATOR = "coordinator"
 NO_PRIVACY = "there is no [privacy] section; give it an epsilon, such as 3, or exact = true"
+RESERVE, MAX_RESERVE = 0.6, 0.9
 AUTO: Literal["auto"] = "auto"
 
 
@@ -83,11 +85,17 @@ class Privacy(Record):
     colluders: int = Field(default=1, ge=1)
     """The bound holds against the coordinator in league with this many sites."""
     exact: bool = False
+    reserve: float | None = Field(default=None, ge=0, le=MAX_RESERVE)
+    """The share of each patient's budget that the imputation model never touches."""
+    relearn: date | None = None
+    """On this day, or in the first run after it, the model is learnt anew from the reserve."""
 
     @model_validator(mode="after")
     def _is_one_or_the_other(self) -> Self:
         if self.exact == (self.epsilon is not None):
             raise ValueError("give either an epsilon, such as 3, or exact = true")
+        if self.exact and self.relearn:
+            raise ValueError("exact totals are learnt anew in every run; remove relearn")
         return self
 
 
@@ -121,6 +129,43 @@ class Plan(Record):
             check_analysis(each, self.table, noisy=bool(self.noisy) and not each.exact)
         return self
 
+    @model_validator(mode="after")
+    def _can_pay_for_its_questions(self) -> Self:
+        for each in self.exact_analyses:
+            if each.budget:
+                raise ValueError(f"analysis {each.name!r} has exact totals, which take no budget; remove it")
+        if self.noisy and self.noisy.relearn and not self.reserve:
+            raise ValueError("relearning is paid from the reserve; set privacy.reserve, such as 0.6")
+        if self.reserve is None:
+            if sum(each.budget or 0 for each in self.analysis) > MAX_RESERVE:
+                raise ValueError(f"the analyses' budgets add up to over {MAX_RESERVE}; leave the model more")
+            return self
+        for each in self.noisy_analyses:
+            if not self.reserve or (each.budget or 0) > self.reserve:
+                raise ValueError(
+                    f"analysis {each.name!r} needs more than the reserve of {self.reserve:g}; "
+                    "raise privacy.reserve, or lower its budget"
+                )
+        return self
+
+    @property
+    def reserve(self) -> float | None:
+        """None if the budget is simply split between the model and the analyses."""
+        return self.noisy.reserve if self.noisy else None
+
+    @property
+    def has_later_runs(self) -> bool:
+        return False
+
+    @property
+    def answers_by_batch(self) -> bool:
+        """Whether each batch of new patients is added to the answers, as before format 3."""
+        return self.has_later_runs and self.reserve is None
+
+    @property
+    def noisy_analyses(self) -> list[Analysis]:
+        return [each for each in self.analysis if self.noisy and not each.exact]
+
     @property
     def exact_analyses(self) -> list[Analysis]:
         return [each for each in self.analysis if each.exact or not self.noisy]
@@ -140,7 +185,7 @@ class Plan(Record):
 
 
 class Study(Plan):
-    format: Literal[1, 2]
+    format: Literal[1, 2, 3]
     name: Name
     exchange: str = Field(min_length=1)
     timeout: float = Field(default=3600, gt=0, strict=True, allow_inf_nan=False)
@@ -182,6 +227,15 @@ class Study(Plan):
                 "the quorum must be over half of the sites and at most all, and above privacy.colluders"
             )
         return self
+
+    @property
+    def reserve(self) -> float | None:
+        stated = super().reserve
+        return RESERVE if stated is None and self.noisy and self.format > 2 else stated
+
+    @property
+    def has_later_runs(self) -> bool:
+        return True
 
     @property
     def rosters(self) -> list[Roster]:

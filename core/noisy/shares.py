@@ -1,0 +1,73 @@
+"""What each patient's budget is spent on. Half the share gives a release's noise twice the variance."""
+
+from ..privacy.budget import Budget
+from ..study import Plan
+from ..study.analysis import Analysis
+
+# Shares of the whole budget.
+TRIAL = 0.1
+"""The most that a trial spends."""
+ANALYSES_ON_ONE_MACHINE, ANALYSES_OF_A_BATCH = 0.6, 0.47
+"""Where no reserve is stated: of what stated budgets leave, the part that the other analyses share."""
+
+# Shares of the reserve.
+QUESTION = 0.5
+"""For an analysis that states no budget, and for relearning the model."""
+
+# Shares of a question's budget.
+TALLY = 0.0125
+"""Each time a patient is counted: on arrival, on getting an outcome, before the fit, and on a correction."""
+FIT = 1 - 4 * TALLY
+LATE_CENSUS = 0.12
+"""Taken from the fit, if the model has never seen one of its columns."""
+
+# Shares of the model's purse.
+ARRIVALS = 0.02
+"""Counts a patient, once."""
+RECOUNT = 0.02
+"""After a trial, counts the patients whose rows have been corrected."""
+
+# Shares of what the model's purse then has for a batch: the census.
+ROWS, COUNTS, WHOLE, ZOOMS = 0.005, 0.075, 0.01, (0.055, 0.055)
+CENSUS = ROWS + COUNTS + WHOLE + sum(ZOOMS)
+"""The most that it spends."""
+
+# Shares of what the census leaves. For each round: of the group means before it, and of its cross-products.
+# Rows are centred from the start, or the first total less the last would be the scatter of sites' means.
+Schedule = tuple[tuple[tuple[float, ...], float], ...]
+FULL: Schedule = (((0.06, 0.04), 0.1), ((0.05,), 0.11), ((), 0.17), ((), 0.36))
+FOR_FEW_PATIENTS: Schedule = (((0.13,), 0.22), ((), 0.54))
+FROM_A_MODEL: Schedule = (((0.1, 0.05), 0.78),)
+MEANS, SPREADS = 0.04, 0.03
+# Under the power method: for the group means, and for each round.
+CENTRES, ROUNDS = 0.12, (0.1, 0.1, 0.12, 0.16, 0.33)
+
+ALMOST = 1 - 1e-6
+"""A hair of every purse is left over, against rounding."""
+
+
+def budget_of(plan: Plan) -> Budget:
+    privacy = plan.noisy
+    assert privacy and privacy.epsilon
+    reserve = (
+        sum(price_of(each, plan) for each in plan.noisy_analyses) if plan.reserve is None else plan.reserve
+    )
+    return Budget(
+        privacy.epsilon, privacy.delta, privacy.colluders, reserve, concentrated=plan.answers_by_batch
+    )
+
+
+def price_of(analysis: Analysis, plan: Plan) -> float:
+    """The share of the whole budget that is set aside for an analysis."""
+    if analysis.budget:
+        return analysis.budget
+    if plan.reserve is not None:
+        return QUESTION * plan.reserve
+    stated = [each.budget or 0 for each in plan.noisy_analyses]
+    shared = ANALYSES_OF_A_BATCH if plan.answers_by_batch else ANALYSES_ON_ONE_MACHINE
+    return shared * (1 - sum(stated)) / max(stated.count(0), 1)
+
+
+def share_of(analysis: Analysis, plan: Plan) -> float:
+    """The share of the whole budget that its fit gets. On one machine, none goes on waiting."""
+    return price_of(analysis, plan) * (FIT if plan.has_later_runs else ALMOST)
