@@ -10,7 +10,7 @@ import typer
 from ..core.errors import InputError
 from ..core.release import RELEASE
 from ..crypto.errors import ProtocolError, Refusal
-from . import approving, audit, federation, imputing, operating, setup, upkeep
+from . import approving, audit, federation, imputing, operating, patients, setup, upkeep
 from .console import complain, say
 
 app = typer.Typer(
@@ -65,6 +65,7 @@ site.command("init")(setup.init_site)
 site.command()(approving.approve)
 site.command()(operating.check)
 site.command()(federation.join)
+site.command()(patients.patients)
 site.command("rekey")(upkeep.rekey_site)
 app.add_typer(site, name="site")
 
