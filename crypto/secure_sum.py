@@ -17,7 +17,7 @@ MAX_ROUNDING = 0.05
 
 
 def new_key() -> bytes:
-    return wire.serialise(wire.new_context(), secret=True)
+    return wire.new_key()
 
 
 def _ciphertexts_for(limbs: int) -> int:
@@ -28,13 +28,7 @@ class SiteCipher:
     """Holds the run's secret key. It cannot encrypt without a mask."""
 
     def __init__(self, key: bytes, pairs: Pairs) -> None:
-        try:
-            self._context = tenseal.context_from(key, n_threads=1)
-            usable = self._context.has_secret_key() and wire.has_our_parameters(self._context)
-        except (ValueError, RuntimeError):
-            usable = False
-        if not usable:
-            raise ProtocolError("The run's key is unusable. Install the same TenSEAL at all sites.")
+        self._context = wire.context_of(key)
         self._pairs, self._checksum = pairs, checksum.Checksum(key)
         self._used: set[str] = set()
 

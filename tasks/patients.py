@@ -108,6 +108,7 @@ class Register:
         )
         self._known = Rows.of(self._cells, self._study.table)
         self._settle(self.forgotten)
+        self.forgotten = ()
         self._save(self._trace(NEVER), decision=f"wrote off the budget of {len(owing):,} patients")
         return len(owing)
 

@@ -80,6 +80,22 @@ def test_an_upload_under_another_key_raises():
         ciphers[0].decrypt(add(upload_all(ciphers, np.ones((3, 4)))), WIDE, "1", 4)
 
 
+def test_of_a_dealt_key_only_checked_coefficients_reach_seal(monkeypatch):
+    key, (pairs, _), parsed = new_key(), pairs_of(2), []
+    real = tenseal.context_from
+    monkeypatch.setattr(
+        tenseal, "context_from", lambda data, **more: parsed.append(data) or real(data, **more)
+    )
+    too_large = key[:-10] + b"\xff" * 8 + key[-2:]
+    for bad in (b"", key[:-1], key[1000:], too_large, wire.serialise(wire.new_context(), secret=True)):
+        with pytest.raises(ProtocolError, match="key is unusable"):
+            SiteCipher(bad, pairs)
+    SiteCipher(b"\xff" * 60 + key[60:], pairs)
+    assert parsed == [key]
+    parameters = real(key).seal_context().data.key_context_data().parms()
+    assert [each.value() for each in parameters.coeff_modulus()] == wire.KEY_MODULI.ravel().tolist()
+
+
 def test_every_proper_subset_is_noise_to_a_key_holder():
     key, ciphers = federation(4)
     uploads, context = upload_all(ciphers, np.ones((4, 5)), NARROW), tenseal.context_from(key)
