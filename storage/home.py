@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 from ..core.cells.harmonising import Own
 from ..core.errors import InputError
 from ..core.records import validating
-from ..core.schema import Name, Record
+from ..core.schema import Name, Record, Schema
 from ..core.study import COORDINATOR, Member, Study
 from ..crypto.errors import ProtocolError
 from ..crypto.identity import Identity
@@ -25,7 +25,8 @@ from .study_file import read_study, toml
 if TYPE_CHECKING:
     from .tables import Table
 
-SETTINGS, KEY, APPROVED = "site.toml", "identity.key", "approved.toml"
+SETTINGS, KEY, APPROVED, READING = "site.toml", "identity.key", "approved.toml", "reading.toml"
+_OF_READING = {"encoding", "separator", "decimal", "sheet", "header_row", "empty_rows"}
 
 
 class PartySettings(Record):
@@ -35,9 +36,12 @@ class PartySettings(Record):
     name: Name
     table: str | None = None
     encoding: str | None = None
+    separator: str | None = Field(default=None, min_length=1, max_length=1)
     decimal: str | None = None
     sheet: str | None = None
     header_row: int | None = Field(default=None, ge=1)
+    empty_rows: bool | None = None
+    """Whether a row of bare separators is a patient with nothing recorded."""
     database: str | None = None
     query: str | None = None
     out: str = "out"
@@ -128,9 +132,20 @@ class Home:
     def approved(self) -> Study | None:
         return read_study(self.folder / APPROVED) if (self.folder / APPROVED).exists() else None
 
-    def approve(self, study: Study, source: Path) -> None:
+    def approve(self, study: Study, source: Path) -> list[str]:
+        """Also settles how the table is read, and returns what to tell the operator of that."""
         self.check_membership(study)
         write_atomically(self.folder / APPROVED, source.read_bytes(), mode=PRIVATE_FILE)
+        if not self.inputs:
+            return []
+        from .tables.approved import in_words, record_dialect
+
+        try:
+            found = "; ".join(in_words(record_dialect(self.inputs[0], self._stated, self.folder / READING)))
+        except InputError as error:
+            return [f"{error} Then approve again, to settle how the table is read."]
+        remedy = f"If that is wrong, set it in {SETTINGS}."
+        return [f"Every run will read {self.inputs[0].name} so: {found}. {remedy}"] if found else []
 
     def study(self) -> Study:
         if not (study := self.approved()):
@@ -144,15 +159,28 @@ class Home:
 
     def table(self, study: Study) -> "Table":
         """In the study's names, codes and units."""
-        from .tables import read_query, read_table
+        from .tables import read_query
 
-        settings = self.settings
-        if settings.database and settings.query:
-            table = read_query(settings.database, settings.query)
-        else:
-            options = settings.model_dump(include={"encoding", "decimal", "sheet", "header_row"})
-            table = read_table(self.inputs[0], **options)
-        return table.harmonised(settings.columns, study.table)
+        database, query = self.settings.database, self.settings.query
+        table = read_query(database, query) if database and query else self._file(study.table)
+        return table.harmonised(self.settings.columns, study.table).under(study.table)
+
+    def _file(self, schema: Schema) -> "Table":
+        from .tables.approved import check_names, guess, read_as_recorded, record_dialect
+
+        path, record = self.inputs[0], self.folder / READING
+        if not record.exists():
+            if not (self.folder / APPROVED).exists():
+                return guess(path, self._stated)
+            # It approved under release 0.2, or before it had a table.
+            record_dialect(path, self._stated, record)
+        table = read_as_recorded(path, self._stated, record)
+        check_names(table, schema, self.settings.columns)
+        return table
+
+    @property
+    def _stated(self) -> dict[str, object]:
+        return self.settings.model_dump(include=_OF_READING, exclude_none=True)
 
     @contextmanager
     def locked(self, seconds: float) -> Iterator[None]:

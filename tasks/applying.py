@@ -23,6 +23,7 @@ def apply_model(path: Path, table: Table, out: Path, inputs: Sequence[Path]) -> 
     schema = model.encoding.table
     table = table.harmonised(model.own_columns, schema)
     _check_site(model, table)
+    table = table.under(schema)
     cells = parse(table.frame, schema, table.locate, unseen="gap", marked=table.marked)
     destination = Destination(table, table.output_name, Path(table.output_name).stem)
     with staged(out, inputs) as stage:

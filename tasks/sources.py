@@ -49,8 +49,8 @@ def name_sites(paths: Sequence[Path]) -> list[str]:
 
 def one_site_each(paths: Sequence[Path], tables: Sequence[Table], plan: Plan) -> list[Source]:
     outputs = Counter(table.output_name.casefold() for table in tables)
-    sources, parsed = [], each_of(lambda table: table.cells(plan), tables)
-    for site, table, cells in zip(name_sites(paths), tables, parsed, strict=True):
+    sources, parsed = [], each_of(lambda table: _read(table, plan), tables)
+    for site, (table, cells) in zip(name_sites(paths), parsed, strict=True):
         name = (
             f"{site}-{table.output_name}" if outputs[table.output_name.casefold()] > 1 else table.output_name
         )
@@ -60,13 +60,18 @@ def one_site_each(paths: Sequence[Path], tables: Sequence[Table], plan: Plan) ->
     return sources
 
 
+def _read(table: Table, plan: Plan) -> tuple[Table, Cells]:
+    table = table.under(plan.table)
+    return table, table.cells(plan)
+
+
 def split_by(column: str, table: Table, plan: Plan) -> Source:
     codes, labels = labels_of(table.frame, column, table.locate)
     if "" in labels:
         row = int(np.argmax(codes == labels.index("")))
         raise InputError(f"{table.locate(row)}: column {column!r} is empty. Give every row its site.")
     check_sites(len(labels))
-    cells = table.cells(plan)
+    table, cells = _read(table, plan)
     sites = {
         name: cells.subset(np.flatnonzero(codes == k)) for k, name in enumerate(site_names(list(labels)))
     }

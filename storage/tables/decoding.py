@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 from ...core.errors import InputError
 
+SO_FAR_ASCII = "ascii"
+"""Recorded for a file that has not yet shown whether its accents will be UTF-8 or Windows-1252."""
+
 # UTF-32 comes first, as its mark begins like UTF-16's.
 _MARKED = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
 _CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp932 cp949 cp950 gb18030 cp850 mac_roman"
@@ -31,11 +34,14 @@ class Decoded:
             ) from None
 
 
-def decode(content: bytes, name: str, encoding: str | None) -> Decoded:
+def decode(content: bytes, name: str, encoding: str | None, *, settled: bool = False) -> Decoded:
     """A byte-order mark outranks `encoding`, so that one option can serve several files."""
     for marked in _MARKED:
         if content.startswith(mark := "\ufeff".encode(marked)):
             return _decoded(content.removeprefix(mark), name, marked, mark)
+    if settled and encoding:
+        chosen = _western(content, name) if encoding == SO_FAR_ASCII else _lookup(encoding)
+        return _decoded(content, name, chosen)
     unicode = _wide(content) or ("utf-8" if _is_utf8(content) else None)
     if encoding is not None:
         chosen = _lookup(encoding)
@@ -48,6 +54,16 @@ def decode(content: bytes, name: str, encoding: str | None) -> Decoded:
             f"{name} is not a table in a known format. Unpack it, or save it as CSV, Excel or Parquet."
         )
     return _decoded(content, name, unicode or _code_page(content, name))
+
+
+def _western(content: bytes, name: str) -> str:
+    """A mixture is refused, or one row would decide how the others are read."""
+    if _is_utf8(content):
+        return "utf-8"
+    for number, line in enumerate(content.splitlines(), start=1):
+        if not line.isascii() and _is_utf8(line):
+            raise InputError(f"{name}, row {number} is UTF-8, and other rows are not. Save it all as UTF-8.")
+    return "cp1252"
 
 
 def _lookup(encoding: str) -> str:

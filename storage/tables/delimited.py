@@ -13,7 +13,8 @@ from ...core.cells.frames import Fill
 from ...core.errors import InputError
 from ...core.schema import Indices
 from ...core.spelling import spell
-from .decoding import Decoded, decode
+from .decoding import SO_FAR_ASCII, Decoded, decode
+from .dialect import Dialect
 from .layout import lay_out
 from .numerals import read_numerals
 from .plain import Texts, inert, quoted
@@ -26,22 +27,33 @@ _MARKUP = re.compile(r'\s*(<(!doctype|\?xml|html|table)\b|(\[\s*)?\{\s*")', re.I
 _QUOTED = r' *"(?:[^"]|"")*+"'
 
 
-def read_delimited(
-    content: bytes, name: str, encoding: str | None, decimal: str | None, header_row: int | None
-) -> Table:
-    decoded = decode(content, name, encoding)
+def read_delimited(content: bytes, name: str, dialect: Dialect) -> Table:
+    dialect.require("separator", name)
+    decoded = decode(content, name, dialect.encoding, settled=dialect.settled)
     if _MARKUP.match(decoded.text):
         raise InputError(f"{name} is HTML, XML or JSON. Save it as CSV, Excel or Parquet.")
     lines = io.StringIO(decoded.text, newline="").readlines()
     declared = _DECLARED.match(decoded.text)
-    separator = declared[1] if declared else _separator(lines[:200])
+    separator = declared[1] if declared else dialect.separator or _in_header(lines, dialect.header_row)
+    separator = separator or _separator(lines[:200])
     records, grid, line_numbers = _split(lines, separator, name)
     if declared:
         grid[0] = []
-    layout = lay_out(grid, name, line_numbers, header_row)
-    frame, marks = read_numerals(layout, decimal, usual="," if separator == ";" else ".")
-    source = _Source(name, decoded, separator, records, layout.rows, layout.places, marks)
-    return Table(name, name, frame, layout.locate, source.rewrite)
+    undecided = content.isascii() and decoded.encoding == "utf-8" and not dialect.encoding
+    encoding = SO_FAR_ASCII if undecided else decoded.encoding
+    layout = lay_out(
+        grid, name, line_numbers, dialect.with_(encoding=encoding, separator=separator, sheet=None)
+    )
+    numerals = read_numerals(layout, usual="," if separator == ";" else ".")
+    source = _Source(name, decoded, separator, records, layout.rows, layout.places, numerals.marks)
+    return numerals.table(name, source.rewrite)
+
+
+def _in_header(lines: list[str], header_row: int | None) -> str | None:
+    """The only separator between the names, if their row is known."""
+    header = re.sub(_QUOTED, "", "".join(lines[header_row - 1 : header_row])) if header_row else ""
+    found = set(_SEPARATORS).intersection(header)
+    return found.pop() if len(found) == 1 else None
 
 
 def _separator(lines: list[str]) -> str:
@@ -73,7 +85,8 @@ def _separator(lines: list[str]) -> str:
 
 def _split(lines: list[str], separator: str, name: str) -> tuple[list[str], list[list[str]], list[int]]:
     """Each record's text, its cells, and the line on which it starts."""
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    # With one more line, a quote that the last row leaves open shows as any other row's would.
+    reader = csv.reader([*lines, ""], delimiter=separator, skipinitialspace=True)
     escaped = re.escape(separator)
     field = rf'(?:{_QUOTED} *?|(?! *")[^{escaped}\r\n]*+)'
     well_quoted = re.compile(rf"{field}(?:{escaped}{field})*+\s*")
@@ -82,7 +95,7 @@ def _split(lines: list[str], separator: str, name: str) -> tuple[list[str], list
         for cells in reader:
             record = "".join(lines[start : reader.line_num])
             # The reader lets an open quote swallow the rows that follow.
-            if reader.line_num >= min(start + 2, len(lines)) and not well_quoted.fullmatch(record):
+            if reader.line_num > start + 1 and not well_quoted.fullmatch(record):
                 raise csv.Error
             records.append(record)
             grid.append(cells if record.strip(" \r\n") else [])
@@ -92,7 +105,7 @@ def _split(lines: list[str], separator: str, name: str) -> tuple[list[str], list
         raise InputError(
             f'{name}, row {start + 1} opens a quote (") that is never closed. Close it.'
         ) from None
-    return records, grid, line_numbers
+    return records[:-1], grid[:-1], line_numbers[:-1]
 
 
 @dataclass(frozen=True)

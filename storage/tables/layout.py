@@ -14,11 +14,13 @@ from ...core.cells.parsing import Locate
 from ...core.errors import InputError
 from ...core.schema import Indices
 from ...core.spelling import MISSING, canonical, limit_of, spell, to_number
+from .dialect import Dialect
 from .plain import Texts
 
 Row = Sequence[str]
 
-_DIGIT = re.compile(r"\d")
+_DIGIT = re.compile(r"\d+")
+_GROUPED = re.compile(r"-?\d{1,3}([., ']\d{3})+([.,]\d+)?")
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average")
 
 
@@ -31,34 +33,30 @@ class Layout:
     cells: Texts
     """(rows, places)."""
     locate: Locate
+    dialect: Dialect
 
 
-def lay_out(
-    grid: Sequence[Row], name: str, line_numbers: Sequence[int], header_row: int | None = None
-) -> Layout:
-    used = [at for at, row in enumerate(grid) if any(map(str.strip, row))]
-    if not used:
-        raise InputError(f"{name} is empty. Give a table with a header and at least one row.")
-    above = 0
-    if header_row is None:
-        header, *rows = used[_header([grid[at] for at in used[:200]]) :]
-    elif found := [k for k, at in enumerate(used) if line_numbers[at] == header_row]:
-        header, *rows = used[found[0] :]
-    else:
-        raise InputError(f"{name} has nothing in row {header_row}. Give --header-row the row of the names.")
-    while _holds_labels([grid[at] for at in rows[:50]], least=1 if header_row else 2):
-        if header_row is None:
-            raise InputError(
-                f"{name}, row {line_numbers[rows[0]]} holds labels or units, like a second header row. Give "
-                f"--header-row {line_numbers[header]} to take the names from row {line_numbers[header]}, and "
-                "keep this one as it is."
-            )
-        above = rows.pop(0)
+def lay_out(grid: Sequence[Row], name: str, line_numbers: Sequence[int], dialect: Dialect) -> Layout:
+    """With a settled dialect, whether a row is a patient follows from that row alone."""
+    dialect.require("header_row", name)
+    header, *rows = _from_header(grid, name, line_numbers, dialect.header_row)
     labels = [spell(cell) for cell in grid[header]]
     check_width(len(labels), name)
     _check_header(labels, f"{name}, row {line_numbers[header]}")
-    if _filled(labels) > 1:
-        _drop_footer(grid, rows, first=next(place for place, label in enumerate(labels) if label))
+    first = next((place for place, label in enumerate(labels) if label), 0)
+    if dialect.settled:
+        rows = [at for at in rows if not _is_note(grid[at], first, dialect)]
+    else:
+        skipped = _drop_labels(grid, rows, least=1 if dialect.header_row else 2)
+        if skipped and not dialect.header_row:
+            raise InputError(
+                f"{name}, row {line_numbers[skipped[0]]} holds labels or units, like a second header row. "
+                f"Give --header-row {line_numbers[header]} to take the names from row "
+                f"{line_numbers[header]}, and keep this one as it is."
+            )
+        numbered, footer = _drop_footer(grid, rows, first) if _filled(labels) > 1 else (False, [])
+        notes = tuple(_form(grid[at]) for at in skipped + footer)
+        dialect = dialect.with_(header_row=line_numbers[header], numbered=numbered, notes=notes)
     if not rows:
         raise InputError(f"{name} has no rows below its header. Give a table with at least one row.")
     for at in rows:
@@ -69,7 +67,8 @@ def lay_out(
                 "every column."
             )
 
-    rows = sorted(rows + _empty_records(grid, max(header, above), rows, labels))
+    empty, all_count = _empty_records(grid, header, rows, labels, dialect.empty_rows)
+    rows = sorted(rows + empty)
     cells = _rectangle([grid[at] for at in rows], len(labels))
     places = [place for place, label in enumerate(labels) if label or any(map(str.strip, cells[:, place]))]
     return Layout(
@@ -78,7 +77,22 @@ def lay_out(
         [labels[place] or f"Unnamed: {place}" for place in places],
         cells if len(places) == len(labels) else cells[:, places],
         lambda row: name if row is None else f"{name}, row {line_numbers[rows[row]]}",
+        dialect.with_(empty_rows=all_count),
     )
+
+
+def _from_header(
+    grid: Sequence[Row], name: str, line_numbers: Sequence[int], stated: int | None
+) -> list[int]:
+    """The header, and the rows below it that hold anything."""
+    used = [at for at, row in enumerate(grid) if any(map(str.strip, row))]
+    if not used:
+        raise InputError(f"{name} is empty. Give a table with a header and at least one row.")
+    if stated is None:
+        return used[_header([grid[at] for at in used[:200]]) :]
+    if found := [k for k, at in enumerate(used) if line_numbers[at] == stated]:
+        return used[found[0] :]
+    raise InputError(f"{name} has nothing in row {stated}. Give --header-row the row of the names.")
 
 
 def _filled(row: Row) -> int:
@@ -104,6 +118,13 @@ def _header(rows: list[Row]) -> int:
     return first - 1 if first and is_data and shapes[first - 1][0] >= max(2, shapes[first][0] / 2) else first
 
 
+def _drop_labels(grid: Sequence[Row], rows: list[int], least: int) -> list[int]:
+    dropped = []
+    while _holds_labels([grid[at] for at in rows[:50]], least):
+        dropped.append(rows.pop(0))
+    return dropped
+
+
 def _holds_labels(rows: list[Row], least: int) -> bool:
     """Whether the first row has no number, and words above at least `least` columns of numbers."""
     if len(rows) < 2:
@@ -112,7 +133,8 @@ def _holds_labels(rows: list[Row], least: int) -> bool:
     for place, cell in enumerate(map(spell, rows[0])):
         below = [spell(row[place]).casefold() for row in rows[1:] if place < len(row)]
         below = [each for each in below if each not in MISSING]
-        if cell.casefold() not in MISSING and not _is_word(cell):
+        like_an_id = _DIGIT.search(cell) and _form([cell]) in (_form([each]) for each in below)
+        if like_an_id or (cell.casefold() not in MISSING and not _is_word(cell)):
             return False
         numeric = below and sum(map(_is_word, below)) <= len(below) / 10 and cell.casefold() not in below
         words += bool(numeric and _is_word(cell.casefold()) and not limit_of(cell))
@@ -128,38 +150,74 @@ def _check_header(labels: list[str], where: str) -> None:
         raise InputError(f"{where} holds numbers where the columns' names should be. Add a header row.")
 
 
-def _drop_footer(grid: Sequence[Row], rows: list[int], first: int) -> None:
-    """Notes and totals below the table are told from patients by their first cell."""
+def _drop_footer(grid: Sequence[Row], rows: list[int], first: int) -> tuple[bool, list[int]]:
+    """Notes and totals below the table are told from patients by their first cell.
+
+    Returns whether the rows are numbered, and the notes that only their place gave away.
+    """
     upper = rows[: min(100, len(rows) // 2 + 1)]
     leads = [spell(cell).casefold() for at in upper for cell in grid[at][first : first + 1]]
     words = [lead for lead in leads if _is_word(lead)]
     # Below ids or numbers, other text stands out. Below names of wards, it may be one more ward.
-    plain = len(set(words)) == len(words) and all(_DIGIT.search(word) and " " not in word for word in words)
-    while len(rows) > 1:
-        row = grid[rows[-1]]
-        lead = spell(next(cell for cell in row if cell.strip())).casefold()
-        set_apart = rows[-1] - rows[-2] > 1
-        is_note = (plain or set_apart) if " " in lead else plain and not _DIGIT.search(lead)
-        is_footer = (_filled(row) == 1 and is_note) or (plain and _SUMMARY.fullmatch(lead))
-        if not (is_footer and _is_word(lead) and lead not in leads and _filled(row[: first + 1])):
-            break
+    numbered = len(set(words)) == len(words) and all(
+        _DIGIT.search(each) and " " not in each for each in words
+    )
+    apart = []
+    while len(rows) > 1 and (lead := _lead(row := grid[rows[-1]], first)) and lead not in leads:
+        if not (numbered and _stands_out(row, lead)):
+            if not (" " in lead and _filled(row) == 1 and rows[-1] - rows[-2] > 1):
+                break
+            apart.append(rows[-1])
         rows.pop()
+    return numbered, apart
+
+
+def _lead(row: Row, first: int) -> str:
+    """The words with which a row starts, at or before the table's first column."""
+    lead = next((spell(cell).casefold() for cell in row[: first + 1] if cell.strip()), "")
+    return lead if _is_word(lead) and not limit_of(lead) else ""
+
+
+def _stands_out(row: Row, lead: str) -> bool:
+    return bool(_SUMMARY.fullmatch(lead)) or ((" " in lead or not _DIGIT.search(lead)) and _filled(row) == 1)
+
+
+def _is_note(row: Row, first: int, dialect: Dialect) -> bool:
+    if dialect.numbered and (lead := _lead(row, first)) and _stands_out(row, lead):
+        return True
+    return bool(dialect.notes) and _form(row) in dialect.notes
+
+
+def _form(row: Row) -> str:
+    """By which a row is known again. The dates and counts in a note change from one export to the next."""
+    cells = [cell for cell in map(str.strip, row) if cell]
+    return (_DIGIT.sub("#", cells[0]) if len(cells) == 1 else " | ".join(cells)).casefold()
 
 
 def _is_word(text: str) -> bool:
-    return bool(np.isnan(to_number(text.replace(",", ".")))) and text not in MISSING
+    return (
+        bool(np.isnan(to_number(text.replace(",", "."))))
+        and text not in MISSING
+        and not _GROUPED.fullmatch(text)
+    )
 
 
-def _empty_records(grid: Sequence[Row], header: int, rows: list[int], labels: list[str]) -> list[int]:
-    """Rows without any text that stand for a patient with nothing recorded, and are not for layout."""
+def _empty_records(
+    grid: Sequence[Row], header: int, rows: list[int], labels: list[str], stated: bool | None
+) -> tuple[list[int], bool]:
+    """Rows without any text that stand for a patient with nothing recorded; and whether all such rows do."""
     blank = sorted(set(range(header + 1, len(grid))).difference(rows))
+    blank = [at for at in blank if not _filled(grid[at])]
+    bare = [at for at in blank if len(grid[at]) >= len(labels)]
+    if stated is not None:
+        return (blank if len(labels) == 1 else bare) * stated, stated
     if len(labels) == 1:
-        return [at for at in blank if grid[at] == [""] or rows[0] < at < rows[-1]]
-    between = [at for at in blank if at < rows[-1] and len(grid[at]) >= len(labels)]
-    if not between:
-        return []
+        found = [at for at in blank if grid[at] == [""] or rows[0] < at < rows[-1]]
+        return found, bool(found) and found == blank
+    if not (between := [at for at in bare if at < rows[-1]]):
+        return [], False
     columns = _rectangle([grid[at] for at in islice(rows, 1000)], len(labels)).T
-    return [] if any(map(_is_id, labels, columns)) else between
+    return ([], False) if any(map(_is_id, labels, columns)) else (between, between == bare)
 
 
 def _is_id(label: str, cells: Texts) -> bool:

@@ -11,12 +11,15 @@ from ...core.cells.frames import Fill, complete, fills, named
 from ...core.cells.harmonising import Harmonising, to_own, to_study
 from ...core.cells.parsing import Locate, column_places, locate_in
 from ...core.cells.patients import read_cells
-from ...core.schema import Cells, Flags, Floats, Indices, Schema
+from ...core.schema import Cells, Finding, Flags, Floats, Indices, Schema
 from ...core.spelling import missing_keys, name_key
 from ...core.study import Plan
+from .dialect import Dialect, Expectations, expectations
 from .plain import Texts, csv_bytes, fields, header_line, lines
 
 NA = "NA"
+
+Rewrite = Callable[[list[Fill]], bytes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +28,28 @@ class Table:
     output_name: str
     frame: pd.DataFrame
     locate: Locate
-    rewrite: Callable[[list[Fill]], bytes] | None = None
+    rewrite: Rewrite | None = None
     """The input with these cells changed. None if its format cannot be written."""
     marked: Mapping[str, Flags] = field(default_factory=dict)
     """By column: the gaps that the file marks as not applicable."""
     own_columns: Harmonising = field(default_factory=dict)
     own_frame: pd.DataFrame | None = None
     """As read, if `frame` has been put into the study's names, codes and units."""
+    dialect: Dialect = field(default_factory=Dialect)
+    """As it was stated or guessed."""
+    reread: Callable[[Expectations], "Table"] | None = None
+    """None if the file's own types leave nothing to guess."""
+    schema: Schema | None = None
+    """The one that it has been read under."""
+    findings: tuple[Finding, ...] = ()
+
+    def under(self, schema: Schema) -> "Table":
+        """With each cell that the schema names read by itself, and not by what its column seems to hold."""
+        if self.reread is None or schema == self.schema:
+            return self
+        read = self.reread(expectations(schema, self.own_columns))
+        table = replace(read, name=self.name, output_name=self.output_name, reread=self.reread)
+        return replace(table.harmonised(self.own_columns, schema), schema=schema)
 
     def harmonised(self, columns: Harmonising, schema: Schema | None) -> "Table":
         names = {name_key(own.name or name): name for name, own in columns.items()}
@@ -41,28 +59,32 @@ class Table:
             marked={names.get(name_key(name), name): flags for name, flags in self.marked.items()},
             own_columns=columns,
             own_frame=self.frame,
+            schema=None,
         )
 
     def cells(self, plan: Plan) -> Cells:
-        return read_cells(self.frame, plan, self.locate, self.marked)
+        table = self.under(plan.table)
+        cells = read_cells(table.frame, plan, table.locate, table.marked)
+        return replace(cells, findings=(*cells.findings, *table.findings))
 
     def completed(self, schema: Schema, values: list[Floats]) -> bytes:
         """The table as it came, with its gaps filled."""
-        frame = self._as_read
+        table = self.under(schema)
+        frame = table._as_read
         own = to_own(frame, self.own_columns, schema, values)
-        return self.rewrite(list(fills(frame, *own))) if self.rewrite else csv_bytes(complete(frame, *own))
+        return table.rewrite(list(fills(frame, *own))) if table.rewrite else csv_bytes(complete(frame, *own))
 
     def marks(self, schema: Schema, values: list[Floats]) -> bytes:
         """A CSV with 1 for each imputed cell, and 0 for every other."""
         rows, width = self.frame.shape
         characters = np.tile(np.frombuffer(b"0," * (width - 1) + b"0\n", dtype=np.uint8), (rows, 1))
-        for fill in fills(self.frame, schema, values):
+        for fill in fills(self.under(schema).frame, schema, values):
             characters[fill.rows, 2 * fill.place] = ord("1")
         return header_line(self._as_read.columns) + characters.tobytes()
 
     def draws(self, schema: Schema, draws: list[list[Floats]]) -> bytes:
         """The original and each completed table, one below the other, as R's `mice::as.mids` takes them."""
-        original, gaps = self._canonical(schema)
+        original, gaps = self.under(schema)._canonical(schema)
         count = len(self.frame)
         ids = [str(row + 1) for row in range(count)]
         blocks = [header_line([".imp", ".id", *original]), lines([["0"] * count, ids, *original.values()])]

@@ -18,6 +18,7 @@ from ...core.errors import InputError
 from ...core.schema import Flags
 from ...core.spelling import name_key, spell, to_number
 from . import sheet_xml
+from .dialect import Dialect
 from .layout import Layout, lay_out
 from .numerals import read_numerals
 from .table import Table
@@ -25,13 +26,12 @@ from .table import Table
 Grid = list[list[Any]]
 
 
-def read_workbook(
-    content: bytes, name: str, decimal: str | None, sheet: str | int | None, header_row: int | None
-) -> Table:
+def read_workbook(content: bytes, name: str, dialect: Dialect) -> Table:
+    dialect.require("sheet", name)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # About parts that openpyxl would drop, and we keep.
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        chosen, grid = _choose(book.worksheets, name, sheet)
+        chosen, grid = _choose(book.worksheets, name, dialect)
     part = chosen._worksheet_path
     xml = sheet_xml.read_part(content, part)
     for row, column, formula in sheet_xml.uncomputed(xml):
@@ -44,14 +44,13 @@ def read_workbook(
                 cells[column - 1] = spanned[0][column - 1]
 
     where = name if len(book.sheetnames) == 1 else f"{name}, sheet {chosen.title!r}"
-    layout = lay_out([_texts(row) for row in grid], where, range(1, len(grid) + 1), header_row)
-    frame = read_numerals(layout, decimal, usual=".", native=_native(grid, layout))[0]
-    return Table(name, name, frame, layout.locate, _Source(content, part, grid, layout).rewrite)
+    dialect = dialect.with_(sheet=dialect.sheet or chosen.title, encoding=None, separator=None)
+    layout = lay_out([_texts(row) for row in grid], where, range(1, len(grid) + 1), dialect)
+    numerals = read_numerals(layout, usual=".", native=_native(grid, layout))
+    return numerals.table(name, _Source(content, part, grid, layout).rewrite)
 
 
-def read_old_workbook(
-    content: bytes, name: str, decimal: str | None, sheet: str | int | None, header_row: int | None
-) -> Table:
+def read_old_workbook(content: bytes, name: str, dialect: Dialect) -> Table:
     """The .xls format has no maintained writer, so its values move to an .xlsx workbook."""
     old = xlrd.open_workbook(file_contents=content, logfile=io.StringIO())
     readers = {
@@ -71,17 +70,18 @@ def read_old_workbook(
                     if copy.data_type == "f":
                         copy.data_type = "s"  # It was text, though it starts with "=".
     book.save(converted := io.BytesIO())
-    table = read_workbook(converted.getvalue(), name, decimal, sheet, header_row)
+    table = read_workbook(converted.getvalue(), name, dialect)
     return replace(table, output_name=f"{PurePath(name).stem}.xlsx")
 
 
-def _choose(sheets: list[Any], name: str, wanted: str | int | None) -> tuple[Any, Grid]:
-    titles = [sheet.title for sheet in sheets]
-    if wanted is not None:
+def _choose(sheets: list[Any], name: str, dialect: Dialect) -> tuple[Any, Grid]:
+    titles, wanted = [sheet.title for sheet in sheets], dialect.sheet
+    # An export may name its only sheet after the day.
+    if wanted is not None and not (dialect.settled and len(sheets) == 1):
         by_name = {name_key(sheet.title): sheet for sheet in sheets}
         by_number = {str(number): sheet for number, sheet in enumerate(sheets, start=1)}
         if (chosen := (by_number | by_name).get(name_key(wanted))) is None:
-            raise InputError(f"{name} has no sheet {wanted!r}. {suggest(str(wanted), titles)}")
+            raise InputError(f"{name} has no sheet {wanted!r}. {suggest(wanted, titles)}")
         return chosen, _grid(chosen)
     visible = [(sheet, _grid(sheet)) for sheet in sheets if sheet.sheet_state == "visible"]
     sizes = [sum(cell is not None for row in grid for cell in row) for _, grid in visible]
