@@ -12,6 +12,7 @@ from .setup import StudyFile
 
 if TYPE_CHECKING:
     from ..core.study import Study
+    from ..storage.home import Home
 
 
 def check_study(
@@ -28,13 +29,13 @@ def check_study(
     from ..storage.home import SETTINGS, Home
     from ..storage.study_file import read_study
     from ..storage.tables import read_table
-    from ..tasks import guards
+    from ..tasks import guards, patients
     from ..tasks.work import to_sum
     from .summary import show_finding
 
     content = read_study(study)
-    _show(content)
     party = Home(home) if home != Path() or (home / SETTINGS).exists() else None
+    _show(content, patients.caveats(party, content) if party else [])
     if party:
         party.check_membership(content)
         party.exchange(content).check()
@@ -48,6 +49,10 @@ def check_study(
     own = party and party.name in content.roster and not table
     if source := party.table(content) if party and own else read_table(table) if table else None:
         cells = source.cells(content)
+        patients.check_settled(content, source.frame)
+        if party and own and content.noisy:
+            for doubt in patients.Register(party, content, source, cells).doubts():
+                warn(doubt)
         if absent := absent_columns(source.frame, content.table):
             warn(f"{source.name} has no column {', '.join(map(repr, absent))}. Is it misspelt?")
         for finding in look_alone(cells, content.table):
@@ -55,6 +60,7 @@ def check_study(
         if party and own and to_sum(party, content, cells) is not cells:
             warn(guards.held_back(party.name))
         say(f"{source.name} fits the study: {len(cells):,} rows.")
+    patients.check_settled(content)
     say(f"{study} is in order.", "bold green")
 
 
@@ -68,9 +74,11 @@ def approve(
     """Pin the study that this party agrees to. It takes part in no other."""
     from ..storage.home import Home
     from ..storage.study_file import read_study
+    from ..tasks import patients
 
     party, content = Home(home), read_study(study)
-    _show(content)
+    _show(content, patients.caveats(party, content))
+    patients.check_settled(content)
     party.check_membership(content)
     before, summed = party.approved(), next(party.state.versions(), None) is not None
     if before:
@@ -93,10 +101,26 @@ def approve(
             "Sites have joined or left since earlier runs. Unless the others' data have changed too, the "
             "totals will differ by just those sites' statistics. If they accept that, add --new-roster."
         )
-    if content.noisy and summed:
-        warn("Earlier runs had exact totals. The bound does not cover what they gave away.")
-    party.approve(content, study)
+    _show_outlook(party, before, content)
+    for line in party.approve(content, study):
+        say(line)
     say(f"{party.name} has approved {content.name}.", "bold green")
+
+
+def _show_outlook(party: "Home", before: "Study | None", after: "Study") -> None:
+    from ..storage.privacy import read_account, read_shared_model
+    from ..tasks.outlook import next_spending, outdated_by
+
+    if not (after.noisy or (before and before.noisy)):
+        return
+    model = read_shared_model(party.folder)
+    for line in outdated_by(before, after, model) if before else ():
+        warn(line)
+    if after.noisy and party.name not in after.roster and party.state.runs():
+        say("Each site's approval says what the next run will spend. The coordinator cannot tell.")
+    elif after.noisy:
+        lines = next_spending(after, model, read_account(party.folder))
+        say("\n  ".join(["Of each patient's budget, the next runs will spend for good:", *lines]), "bold")
 
 
 def _show_changes(before: "Study", after: "Study") -> None:
@@ -121,7 +145,7 @@ def _show_changes(before: "Study", after: "Study") -> None:
         warn("The study lists an earlier key that this party never approved. The audit will trust it.")
 
 
-def _show(study: "Study") -> None:
+def _show(study: "Study", caveats: list[str]) -> None:
     from ..core.privacy import wording
     from ..core.study import COORDINATOR
     from ..crypto.identity import fingerprint
@@ -140,7 +164,9 @@ def _show(study: "Study") -> None:
         say(f"A run goes ahead with {study.quorum} of the {len(study.sites)} sites.")
     say(f"Study digest: {study.digest}")
     if study.noisy:
-        say(f"{wording.promise(study)} The bound covers all runs together.")
+        say(f"Over all runs together: {wording.promise(study, caveats)}")
+        if few := wording.few_sites(study):
+            warn(few)
         if not study.table.patient:
             warn(
                 "With no table.patient, a corrected row cannot be told from a new patient. Name that column."

@@ -29,7 +29,14 @@ def _resumable() -> Iterator[None]:
         raise
 
 
-def coordinate(home: o.HomeFolder = Path(), no_prefect: o.NoPrefect = False) -> None:
+def coordinate(
+    home: o.HomeFolder = Path(),
+    no_prefect: o.NoPrefect = False,
+    trial: Annotated[
+        bool,
+        typer.Option("--trial", help="Only compare the sites' tables, for at most a tenth of the budget."),
+    ] = False,
+) -> None:
     """Open a run, or resume an interrupted one, and add up the sites' encrypted summaries."""
     from ..flows import federation
     from ..flows.plumbing.runner import Runner
@@ -41,7 +48,7 @@ def coordinate(home: o.HomeFolder = Path(), no_prefect: o.NoPrefect = False) -> 
     with _resumable(), progress() as monitor:
         runner = Runner(monitor, not no_prefect)
         facts = runner.as_party(
-            study, party.name, lambda watcher: federation.coordinate(party, study, watcher)
+            study, party.name, lambda watcher: federation.coordinate(party, study, watcher, trial=trial)
         )
     for name, value in facts.items():
         say(f"{name.capitalize()}: {value}")
@@ -62,13 +69,15 @@ def join(
     from .summary import show_run
 
     def take_part() -> None:
-        party = Home(home)
+        party, errors = Home(home), list[Exception]()
         with _resumable(), progress() as monitor:
             name, study = Lookout(party, monitor, started).wait(run, forever=wait), party.study()
             runner = Runner(monitor, not no_prefect)
             done = runner.as_party(
-                study, party.name, lambda watcher: federation.join(party, study, name, watcher)
+                study, party.name, lambda watcher: federation.join(party, study, name, watcher, errors.append)
             )
+        for error in errors:
+            raise error
         if done:
             show_run([done[0]], [done[1]], party.out)
         else:

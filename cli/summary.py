@@ -51,8 +51,9 @@ def show_run(results: Sequence[SiteResult], delivered: Sequence[Delivered], out:
         warn(non_convergence(facts["iterations"]))
     say(f"{facts['rounds']} encrypted rounds; {facts['bytes_per_site'] / 1e6:.1f} MB uploaded a site.")
     if privacy := facts["privacy"]:
-        spent, delta = privacy["epsilon_spent"], privacy["delta"]
-        say(f"Privacy: no patient has spent more than ε = {spent:.3g}, with δ = {delta:g}.")
+        say(f"Privacy: {privacy['statement']}")
+        if privacy["reserve"] is not None:
+            say(f"Every patient has at least {privacy['left']:.0%} of the budget left.")
     else:
         say("Privacy: exact totals, with no bound. An epsilon would give one.")
     say(f"Audit digest: {facts['digest']}")

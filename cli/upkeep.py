@@ -22,7 +22,7 @@ class Form(StrEnum):
 
 
 def status(home: o.HomeFolder = Path(), form: Annotated[Form, typer.Option("--format")] = Form.table) -> None:
-    """Show the current run, who is late, recent outcomes and the privacy spent. Needs no Prefect."""
+    """Show the current run, who is late, recent outcomes, the analyses and the budget. Needs no Prefect."""
     from ..storage.home import Home
     from ..tasks.status import status_of
 
@@ -41,7 +41,7 @@ def status(home: o.HomeFolder = Path(), form: Annotated[Form, typer.Option("--fo
         [
             {
                 "run": each.run,
-                "outcome": each.state,
+                "outcome": each.state + " (trial)" * each.trial,
                 "rounds": each.round,
                 "without": ", ".join(each.absent),
                 "error": each.error,
@@ -49,11 +49,16 @@ def status(home: o.HomeFolder = Path(), form: Annotated[Form, typer.Option("--fo
             for each in found.recent
         ]
     )
+    for each in found.analyses:
+        dated = f", of {each.date}" if each.date else ""
+        say(f"Analysis {each.name}: {each.state}{dated}. {each.detail}".strip())
     if budget := found.privacy:
-        say(
+        spent = (
             f"Privacy: of {budget.patients:,} patients, none has spent more than ε = {budget.spent:.3g} of "
-            f"{budget.epsilon:g}."
+            f"{budget.epsilon:g}. Each has at least {budget.left:.0%} of the budget left, and "
+            f"{budget.left_in_reserve:.0%} for questions."
         )
+        say(" But: ".join(filter(None, [spent, " ".join(budget.caveats)])))
 
 
 def abort(home: o.HomeFolder = Path()) -> None:

@@ -57,8 +57,8 @@ class Opening(Body):
 class Hello(Body):
     share: Hex32
     release: Annotated[str, Field(pattern=r"^[0-9]{1,9}\.[0-9]{1,9}[0-9a-z.+]{0,32}$")]
-    holds: Annotated[str, Field(pattern=f"^({RUN_PATTERN} [0-9]{{2}})?$")]
-    """When the noisy model that this site holds was last changed: the run, and the round."""
+    holds: Annotated[str, Field(pattern=f"^({RUN_PATTERN} [0-9]{{2,6}})?$")]
+    """When the noisy model that this site holds was last changed: the run, and the number of the change."""
 
 
 class Abort(Body):

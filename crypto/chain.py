@@ -11,6 +11,7 @@ coordinator answers them all with one:
 Any party may send `abort` in its own place.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 
 from . import secure_sum
@@ -153,7 +154,7 @@ class Chain:
             raise MissedRoll(self.run)
         self.sites = present
         if self._format > 1:
-            self.dealer = max(hellos, key=lambda each: each.body(Hello).holds).header.sender
+            self.dealer = _dealer_among(hellos)
         return hellos
 
     def _carried(self, kind: Kind, senders: list[str]) -> list[str]:
@@ -172,6 +173,21 @@ class Chain:
 def present_at(roll: Message) -> list[str]:
     """As the roll has it. `Chain.accept` checks that."""
     return [each.header.sender for each in unbundle(roll, len(roll.header.inputs))]
+
+
+def vouched_for(hellos: Sequence[Message]) -> set[str]:
+    """The models that two sites have signed that they hold. Each of them compares what is dealt."""
+    holders = Counter(each.body(Hello).holds for each in hellos)
+    return {holds for holds, count in holders.items() if count >= min(2, len(hellos))}
+
+
+def _dealer_among(hellos: Sequence[Message]) -> str:
+    """The first that holds the newest model which is vouched for. Release 0.2 asked for no second holder."""
+    bodies = {each.header.sender: each.body(Hello) for each in hellos}
+    vouched = (
+        set() if all(each.release.startswith("0.2.") for each in bodies.values()) else vouched_for(hellos)
+    )
+    return max(bodies, key=lambda site: (bodies[site].holds in vouched, bodies[site].holds))
 
 
 def _owed(message: Message) -> tuple[Kind, str]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from prefect import flow
@@ -19,9 +20,9 @@ from .plumbing.recording import watcher_for
 
 
 @flow(name=COORDINATOR_FLOW, persist_result=False, log_prints=False)
-def coordinate() -> object:
+def coordinate(trial: bool = False) -> object:
     """Open a run, start the sites, and add up their encrypted summaries."""
-    return _act(federation.coordinate, coordinator=True)
+    return _act(partial(federation.coordinate, trial=trial), coordinator=True)
 
 
 @flow(name=SITE_FLOW, persist_result=False, log_prints=False)
@@ -29,7 +30,8 @@ def join(run: str | None = None) -> object:
     """Take part in a run of the study that this site has approved."""
 
     def work(home: Home, study: Study, monitor: Monitor) -> None:
-        federation.join(home, study, Lookout(home, monitor).wait(run), monitor)
+        # What fails after the close is for `cipherfill status` alone.
+        federation.join(home, study, Lookout(home, monitor).wait(run), monitor, keep_quiet=lambda error: None)
 
     return _act(work, coordinator=False)
 

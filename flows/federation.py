@@ -1,10 +1,11 @@
 """One party's whole part in a run of a real federation."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from ..core.errors import InputError
+from ..core.site.imputation import Imputation
 from ..core.study import COORDINATOR, Study
 from ..crypto.errors import BadMessage, ProtocolError, Stopped
 from ..crypto.messages import Message, file_name
@@ -12,7 +13,7 @@ from ..report.pages import render
 from ..storage.exchange import Unreachable
 from ..storage.home import Home
 from ..storage.outputs import staged
-from ..tasks import audit, guards
+from ..tasks import audit, guards, patients
 from ..tasks.coordinator import Coordinator, new_run
 from ..tasks.delivery import Delivered, write_run
 from ..tasks.discovery import Lookout
@@ -23,25 +24,37 @@ from ..tasks.site import Site
 from ..tasks.work import AtSite
 
 
-def coordinate(home: Home, study: Study, monitor: Monitor) -> dict[str, object]:
+def coordinate(home: Home, study: Study, monitor: Monitor, *, trial: bool = False) -> dict[str, object]:
     """Resume the run that was interrupted, or else open a new one."""
+    if trial and not study.noisy:
+        raise InputError("A trial saves a privacy budget, and exact totals have none. Leave out --trial.")
     with _acting(home, study, monitor, patience=0):
         for run in home.state.unfinished():
-            _end_unless_resumable(home, Coordinator(_seat(home, study, run, monitor)))
+            _end_unless_resumable(home, Coordinator(_seat(home, study, run, monitor), trial=trial))
         run = next(iter(home.state.unfinished()), None) or new_run(after=max(home.state.runs(), default=""))
-        coordinator = Coordinator(_seat(home, study, run, monitor))
+        coordinator = Coordinator(_seat(home, study, run, monitor), trial=trial)
         with _taking_part(home, coordinator):
             _drive(coordinator)
     monitor.conclude(facts := coordinator.facts())
     return facts
 
 
-def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResult, Delivered] | None:
-    """Take part in a run, or resume it. None if this site has already seen it through."""
+def join(
+    home: Home,
+    study: Study,
+    run: str,
+    monitor: Monitor,
+    keep_quiet: Callable[[Exception], None] | None = None,
+) -> tuple[SiteResult, Delivered] | None:
+    """Take part in a run, or resume it. None if this site has already seen it through.
+
+    Once a noisy run has closed, whether the site's own work fails can turn on one patient. Such an error is
+    stored as the run's outcome, and goes to `keep_quiet` if that is given: pass it wherever Prefect watches.
+    """
     with _acting(home, study, monitor, patience=study.timeout):
         home.state.expire(secrets_lifetime(study))
         if outcome := home.state.outcome(run):
-            if outcome.error:
+            if outcome.error and not (outcome.digest and study.noisy):
                 raise ProtocolError(f"Run {run} has already failed at {home.name}. Start a new one.")
             return None
         if newer := [each for each in home.state.unfinished() if each > run]:
@@ -54,30 +67,41 @@ def join(home: Home, study: Study, run: str, monitor: Monitor) -> tuple[SiteResu
         seat, began = _seat(home, study, run, monitor), time.monotonic()
         work = AtSite(home, study, run)
         site = Site(seat, work, home.state.ledger(run))
-        with _taking_part(home, site):
-            _drive(site)
-            warnings = guards.after_run(study, home.name, work.cells)
-            if work.summed and study.sums_exactly:
-                warnings += guards.as_warnings([guards.held_back(home.name)])
-            result = SiteResult(home.name, study, work.cells, site.result, site.receipt, warnings)
-            with staged(home.out, home.inputs, run) as stage:
-                imputation = result.imputation
-                delivered = work.destination.write(
-                    stage, study.table, imputation.learned.values, imputation.draws
-                )
-                write_run(stage, [result], render([result]), {home.name: home.settings.columns})
-    monitor.conclude(
-        {
-            "study": study.name,
-            "run": run,
-            "rounds": site.rounds,
-            "bytes uploaded": site.receipt.size,
-            "seconds": round(time.monotonic() - began, 1),
-            # Under noisy totals the fit is the site's own.
-            **({} if study.noisy else {"converged": site.result.learned.converged}),
-            "audit digest": site.receipt.digest,
-        }
-    )
+        try:
+            with _taking_part(home, site):
+                _drive(site)
+                monitor.conclude(_facts(site, study, time.monotonic() - began))
+                return _deliver(home, study, work, site)
+        except Exception as error:
+            if not (site.finished and study.noisy and keep_quiet):
+                raise
+            keep_quiet(error)
+            return None
+
+
+def _facts(site: Site[Imputation], study: Study, seconds: float) -> dict[str, object]:
+    return {
+        "study": study.name,
+        "run": site.run,
+        "rounds": site.rounds,
+        "bytes uploaded": site.receipt.size,
+        "seconds": round(seconds, 1),
+        # Under noisy totals the fit is the site's own.
+        **({} if study.noisy else {"converged": site.result.learned.converged}),
+        "audit digest": site.receipt.digest,
+    }
+
+
+def _deliver(home: Home, study: Study, work: AtSite, site: Site[Imputation]) -> tuple[SiteResult, Delivered]:
+    warnings, imputation = guards.after_run(study, home.name, work.cells), site.result
+    if work.summed and study.sums_exactly:
+        warnings += guards.as_warnings([guards.held_back(home.name)])
+    warnings += guards.as_warnings(patients.notices(home) if study.noisy else ())
+    caveats = patients.caveats(home, study)
+    result = SiteResult(home.name, study, work.cells, imputation, site.receipt, warnings, caveats)
+    with staged(home.out, home.inputs, site.run) as stage:
+        delivered = work.destination.write(stage, study.table, imputation.learned.values, imputation.draws)
+        write_run(stage, [result], render([result]), {home.name: home.settings.columns})
     return result, delivered
 
 
@@ -174,8 +198,14 @@ def _end_unless_resumable(home: Home, coordinator: Coordinator) -> None:
         last = Message.read("last", stored)
         first = Message.read("first", seat.journal.recall(file_name(0, COORDINATOR)) or b"")
         in_time = last.header.kind == "close" or not is_stale(last, seat.study)
-        if in_time and first.payload == coordinator.chain.opening.encode():
+        opening = coordinator.chain.opening
+        if in_time and first.payload == opening.encode():
             return
+        if in_time and first.payload == opening.model_copy(update={"trial": not opening.trial}).encode():
+            raise ProtocolError(
+                f"Run {seat.run} was interrupted. Resume it {'without' if opening.trial else 'with'} "
+                "--trial, or end it with `cipherfill abort`."
+            )
     error = Interrupted(f"Run {seat.run} was interrupted, and cannot be resumed.")
     seat.monitor.warn(f"{error} Opening a new one.")
     coordinator.give_up(error)

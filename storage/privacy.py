@@ -26,7 +26,7 @@ from ..core.records import validating
 from ..core.schema import Record
 from ..core.study import Plan
 from .files import PRIVATE_FILE, write_atomically
-from .state import Journal
+from .state import Journal, State
 
 ACCOUNT, MODEL, SPENT = "privacy/account", "privacy/model.json", "spent.json"
 MARKS, MARKS_FORMAT = "privacy/marks", b"\x01"
@@ -53,6 +53,10 @@ def read_account(home: Path) -> Account:
     return Account()
 
 
+def write_account(home: Path, account: Account) -> None:
+    write_atomically(home / ACCOUNT, _encode(account), mode=PRIVATE_FILE)
+
+
 def read_shared_model(home: Path) -> SharedModel:
     path = home / MODEL
     with validating(str(path)):
@@ -77,6 +81,10 @@ class SiteKeeper(ModelKeeper):
         self._home, self._run, self._plan, self._journal = home, run, plan, journal
         self.model = read_shared_model(home)
 
+    def is_final(self) -> bool:
+        outcome = self.model.changed and State(self._home).outcome(self.model.changed.split()[0])
+        return bool(outcome and outcome.digest)
+
     def once(self, name: str, make: Callable[[], bytes]) -> bytes:
         return self._journal.once(name, make)
 
@@ -87,7 +95,7 @@ class SiteKeeper(ModelKeeper):
         # A resumed run charges it all again from the start, and must not turn the account back meanwhile.
         recorded = read_spent(self._home, self._run)
         if not recorded or len(expenses) > len(recorded.expenses):
-            write_atomically(self._home / ACCOUNT, _encode(account), mode=PRIVATE_FILE)
+            write_account(self._home, account)
             write_spent(self._home, self._run, self._plan, expenses)
 
     def marks(self, name: str) -> Marks:

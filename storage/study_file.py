@@ -113,7 +113,8 @@ max_rounds = {guards.max_rounds}
 [table]
 # A column that names groups inside a site. Without it, each site is one group.
 {group}
-# The column that tells patients apart: one may have many rows, and rows get corrected.
+# The column that tells patients apart: one may have many rows, and rows get corrected. A study with an
+# epsilon must set it. An empty name vouches that each row is another patient, and is never corrected.
 {patient}
 # Codes that mean "missing" in every column, beyond empty, NA and the like.
 missing = {toml(schema.missing if schema else ())}

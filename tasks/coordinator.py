@@ -23,18 +23,24 @@ def new_run(after: str = "") -> str:
 
 
 class Coordinator(Party):
-    def __init__(self, seat: Seat) -> None:
+    def __init__(self, seat: Seat, *, trial: bool = False) -> None:
         self.uploaded = Counter[str]()
         self.awaited_last = Counter[str]()
         self._began = time.monotonic()
         self._waited = 0.0
         super().__init__(seat)
+        self.chain.opening = self.chain.opening.model_copy(update={"trial": trial})
 
     def facts(self) -> dict[str, object]:
         slowest = self.awaited_last.most_common(1)[0]
         return {
             "study": self.seat.study.name,
             "run": self.seat.run,
+            **(
+                {"trial": "yes; run again without --trial to learn the model"}
+                if self.chain.opening.trial
+                else {}
+            ),
             "sites": len(self.uploaded),
             "rounds": self.rounds,
             "bytes uploaded a site": round(self.uploaded.total() / len(self.uploaded)),

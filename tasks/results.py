@@ -11,7 +11,8 @@ from ..core.analyses.answer import Answer
 from ..core.findings.alone import look_alone
 from ..core.findings.compared import find
 from ..core.methods.census import Action
-from ..core.privacy.wording import promise, spent_on
+from ..core.noisy.run import Spending
+from ..core.privacy.wording import most_spent, promise, spent_on
 from ..core.schema import Cells, Finding
 from ..core.site.imputation import Imputation
 from ..core.study import Plan
@@ -31,6 +32,8 @@ class SiteResult:
     receipt: Receipt
     warnings: list[Action]
     """From the guards on sites and rows."""
+    caveats: Sequence[str] = ()
+    """What the site knows to stand against the bound."""
 
     @property
     def actions(self) -> list[Action]:
@@ -38,14 +41,8 @@ class SiteResult:
 
     @property
     def notices(self) -> list[str]:
-        notices, spending = self.imputation.learned.notices, self.imputation.spending
-        notices = [*notices, *(spending.notices if spending else ())]
-        if spending and spending.untraced:
-            notices.append(
-                f"{self.name} has left its new rows out of the totals, as they may be earlier patients whose "
-                "rows have changed. Name the column of patients in the study's table.patient, and keep it."
-            )
-        return notices
+        spending = self.imputation.spending
+        return [*self.imputation.learned.notices, *(spending.notices if spending else ())]
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -84,13 +81,7 @@ def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
             {**each.model_dump(), "sites": sites} for each, sites in merged_findings(results).items()
         ],
         "analyses": [
-            {
-                **each.analysis.model_dump(),
-                "rows": each.rows,
-                "error": each.error,
-                "notes": [*each.notes, *tipping_points(each)],
-            }
-            for each in results[0].imputation.answers
+            _about(answer, results[0].imputation.spending) for answer in results[0].imputation.answers
         ],
         "guards": [
             each.model_dump() for each in dict.fromkeys(each for one in results for each in one.actions)
@@ -102,6 +93,33 @@ def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
             for each in results
             if each.imputation.errors
         },
+    }
+
+
+def _about(answer: Answer, spending: Spending | None) -> dict[str, Any]:
+    """All but its tables, which have files of their own."""
+    facts = {
+        "rows",
+        "error",
+        "noisy",
+        "event",
+        "references",
+        "dropped",
+        "withheld",
+        "date",
+        "outdated",
+        "waiting",
+    }
+    stored = spending.stored.get(answer.analysis.name) if spending else None
+    return {
+        **answer.analysis.model_dump(mode="json"),
+        **answer.model_dump(mode="json", include=facts),
+        "notes": [*answer.notes, *tipping_points(answer)],
+        **(
+            {"made_under": stored.model_dump(mode="json", include={"id", "columns", "rules"})}
+            if stored
+            else {}
+        ),
     }
 
 
@@ -127,12 +145,18 @@ def _privacy(results: Sequence[SiteResult]) -> dict[str, Any] | None:
     )
     if not plan.noisy:
         return None
+    most = max(each.epsilon for each in spendings)
+    caveats = [caveat for each in results for caveat in each.caveats]
     return {
-        **plan.noisy.model_dump(exclude={"exact"}),
+        **plan.noisy.model_dump(mode="json", exclude={"exact"}),
+        "reserve": plan.reserve,
         "patient": plan.table.patient or None,
-        "promise": promise(plan),
+        "promise": promise(plan, caveats),
         "spent_on": {what: round(share, 4) for what, share in spent_on(spendings[0].expenses).items()},
-        "epsilon_spent": max(each.epsilon for each in spendings),
+        "epsilon_spent": most,
+        "left": min(each.left for each in spendings),
+        "trial": spendings[0].trial,
+        "statement": most_spent(most, plan, caveats),
     }
 
 

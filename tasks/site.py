@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from datetime import UTC, date
+from functools import cached_property
 from statistics import median_low
 from typing import Generic, TypeVar
 
@@ -13,6 +14,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from ..core.analyses.newton import KIND as REGRESSION
+from ..core.noisy.dealing import is_the_same
 from ..core.noisy.shared import SharedModel
 from ..core.noisy.sharing import ModelKeeper
 from ..core.privacy.mechanism import NoisySummary
@@ -21,8 +23,8 @@ from ..core.schema import Floats
 from ..core.summary import Steps, Summary, Totals, advance
 from ..crypto.agreement import Pairs, new_secret, public_share
 from ..crypto.bodies import Hello
-from ..crypto.chain import COORDINATOR, HELLO_STEP, present_at
-from ..crypto.errors import BadMessage, MissedRoll, Refusal
+from ..crypto.chain import COORDINATOR, HELLO_STEP, present_at, vouched_for
+from ..crypto.errors import BadMessage, MissedRoll, ProtocolError, Refusal
 from ..crypto.messages import Kind, Message
 from ..crypto.packing import NARROW, RING, WHOLE, WIDE, Format, Ring
 from ..crypto.secure_sum import SiteCipher, new_key
@@ -70,13 +72,19 @@ class Work(ABC, Generic[T]):
 class Site(Party, Generic[T]):
     """Its work is prepared in the first step, so that others hear at once if the table is bad."""
 
-    result: T
+    _finish: Callable[[], T]
 
     def __init__(self, seat: Seat, work: Work[T], ledger: Ledger | None = None) -> None:
         self._work, self._ledger = work, ledger
         self._uploads: list[Upload] = []
         self._size, self._dealt = 0, ""
         super().__init__(seat)
+
+    @cached_property
+    def result(self) -> T:
+        """Made outside any step, as what happens here turns on the site's rows, and steps are watched."""
+        assert self.finished
+        return self._finish()
 
     @property
     def receipt(self) -> Receipt:
@@ -111,7 +119,7 @@ class Site(Party, Generic[T]):
 
         self.title = "round 1"
         _, (sealed,) = self._hear()
-        cipher = SiteCipher(self._take(pairs.unseal(chain.dealer, sealed.payload), sealed), pairs)
+        cipher = SiteCipher(self._take(pairs.unseal(chain.dealer, sealed.payload), sealed, hellos), pairs)
         steps = self._work.steps(len(chain.sites))
         state = advance(steps, None)
         while isinstance(state, Summary):
@@ -123,7 +131,7 @@ class Site(Party, Generic[T]):
 
         self.title = "check the close"
         self._hear()
-        self.result = state.result()
+        self._finish = state.result
 
     def _deal(self) -> bytes:
         """The run's key. Also the noisy model, so that a site that has missed a run catches up."""
@@ -132,15 +140,35 @@ class Site(Party, Generic[T]):
             len(key).to_bytes(4) + key + (model.model_dump_json().encode() if self.seat.study.noisy else b"")
         )
 
-    def _take(self, dealt: bytes, carrier: Message) -> bytes:
+    def _take(self, dealt: bytes, carrier: Message, hellos: list[Message]) -> bytes:
         # In every label, so that sums fail unless all sites have opened the same key and model.
         end, self._dealt = 4 + int.from_bytes(dealt[:4]), hashlib.sha256(dealt).hexdigest()
         if self.seat.study.noisy:
             try:
-                self._work.keeper.model = SharedModel.model_validate_json(dealt[end:])
+                model = SharedModel.model_validate_json(dealt[end:])
             except ValidationError:
                 raise BadMessage(carrier.name, "its model is malformed") from None
+            self._check_model(model, carrier, hellos)
+            self._work.keeper.model = model
         return dealt[4:end]
+
+    def _check_model(self, dealt: SharedModel, carrier: Message, hellos: list[Message]) -> None:
+        """No site can replace everyone's model: another that holds it compares the two first."""
+        keeper, dealer = self._work.keeper, carrier.header.sender
+        claimed = next(each for each in hellos if each.header.sender == dealer).body(Hello).holds
+        if dealt.changed != claimed:
+            raise BadMessage(carrier.name, f"its model is not the one that {dealer} said it holds")
+        if claimed == keeper.model.changed and not is_the_same(keeper.model, dealt):
+            raise BadMessage(
+                carrier.name,
+                f"its model differs from the one at {self.name}. One of the two sites has an altered "
+                "privacy/model.json, and should remove it",
+            )
+        if claimed not in vouched_for(hellos) or (keeper.model.changed > claimed and keeper.is_final()):
+            raise ProtocolError(
+                "No two of the sites that are present hold the newest shared model. Run again with more "
+                "sites, or copy privacy/model.json from the site that has it to another."
+            )
 
     def _sum(self, summary: Summary, cipher: SiteCipher) -> Generator[None, None, Totals]:
         chain, flat = self.chain, summary.flatten()
@@ -182,6 +210,9 @@ class Site(Party, Generic[T]):
 
     def _check_opening(self) -> None:
         (message,) = self._await([COORDINATOR], self.seat.study.timeout)
+        trial = self.chain.opening.model_copy(update={"trial": True})
+        if self.seat.study.noisy and message.payload == trial.encode():
+            self.chain.opening, self._work.trial = trial, True
         if message.payload != self.chain.opening.encode():
             raise Unapproved(
                 f"Run {self.seat.run} is for a version of the study that {self.name} has not approved. "

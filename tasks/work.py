@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from ..storage.home import Home
 from ..storage.outputs import staged
 from ..storage.privacy import SiteKeeper
 from ..storage.rows import pack_cells, unpack_cells
-from . import guards
+from . import guards, patients
 from .delivery import Destination
 from .site import Work
 
@@ -110,14 +110,16 @@ class AtSite(Imputing):
             self.destination.claim(stage)
         self.cells = table.cells(study)
         self.keeper = SiteKeeper(home.folder, self._run, study, home.state.journal(self._run))
-        if study.noisy:
-            self.keeper.account()
         # A resumed run must sum the same rows, whatever has become of the table.
         self._packed = self.keeper.once(
             "cells", lambda: pack_cells(to_sum(home, study, self.cells), study.table)
         )
         if self._packed != pack_cells(self.cells, study.table):
             self.summed, _ = unpack_cells(self._packed)
+        if study.noisy:
+            register = partial(patients.Register, home, study, table, self.summed or self.cells)
+            self.keeper.withheld = patients.withheld_from(self._run, register, self.keeper)
+            self.keeper.account()
 
     def steps(self, sites: int) -> Steps[Callable[[], Imputation]]:
         if self._study.sums_exactly:

@@ -19,7 +19,7 @@ from .asking import ask, relearn
 from .shared import StoredAnswer
 from .shares import budget_of
 from .sharing import SUMMED, ModelKeeper, Occasion, Session, learn_from_new_patients
-from .standing import standing
+from .standing import AT_THIS_SITE, standing
 
 # A site is told when this share of the patients whom the model has learnt from have changed.
 STALE = 0.2
@@ -33,8 +33,6 @@ class Spending:
     """Whether new patients were added to the model."""
     epsilon: float
     """The most that any of this site's patients has spent, over all runs."""
-    untraced: bool
-    """Some rows were left out, as they may be patients who were summed before."""
     left: float = 0
     """The share of the budget that this patient still has."""
     trial: bool = False
@@ -73,7 +71,6 @@ def share_noisily(
         mechanism.expenses,
         summed,
         budget.epsilon_spent(account),
-        account.untraced,
         left=float(budget.left(account).min(initial=1)),
         trial=occasion.trial,
         notices=[*_stale_model(learning), *session.notices],
@@ -86,7 +83,7 @@ def _row_changes(session: Session, stored: StoredAnswer) -> Iterator[str]:
     keys = session.mechanism.keys
     prints = questions.prints_of(stored.columns, session.cells, session.plan.table, keys)
     if changed := session.marks(stored.id).differing(keys, prints):
-        yield f"At this site, the rows of {changed:,} of its patients have been changed or removed since."
+        yield f"{AT_THIS_SITE}, the rows of {changed:,} of its patients have been changed or removed since."
 
 
 def _stale_model(session: Session) -> Iterator[str]:

@@ -80,7 +80,7 @@ class SharedModel(Record):
 
     format: Literal[1, 2] = 2
     changed: str = ""
-    """The run and the round."""
+    """The run, and the number of the change in it."""
     rho: FiniteFloat = 0
     """The model's purse when patients were last summed."""
     waiting: FiniteFloat = 0

@@ -51,6 +51,10 @@ class ModelKeeper(Keeper):
     def __init__(self) -> None:
         self.model = SharedModel()
 
+    def is_final(self) -> bool:
+        """Whether this site saw the close of the run that left it the model."""
+        return False
+
     def save(self, model: SharedModel) -> None:
         self.model = model
 
@@ -97,7 +101,8 @@ class Session:
         return math.fsum(each.share for each in self.mechanism.expenses)
 
     def save(self, **changes: object) -> None:
-        stamp = f"{self.occasion.run} {self.mechanism.rounds:02d}"
+        run, _, number = self.model.changed.rpartition(" ")
+        stamp = f"{self.occasion.run} {int(number) + 1 if number and run == self.occasion.run else 1:04d}"
         self.keeper.save(self.model.model_copy(update={**changes, "changed": stamp}))
 
     def marks(self, name: str) -> Marks:

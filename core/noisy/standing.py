@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 
+import numpy as np
+
 from ..analyses.answer import Answer
 from ..privacy.account import Account
 from ..study import Plan
@@ -14,7 +16,10 @@ from .shared import SharedModel, StoredAnswer
 from .sharing import Occasion
 
 ASK_AGAIN = "To ask again, which is paid from the reserve, give the analysis a new `after` date."
+AT_THIS_SITE = "At this site"
 MAX_STEM = 48
+MIN_BUDGET = 0.05
+"""A smaller one is not worth suggesting."""
 RowChanges = Callable[[StoredAnswer], Iterable[str]]
 
 
@@ -62,8 +67,6 @@ def _changes(stored: StoredAnswer, plan: Plan) -> Iterator[str]:
 def _waits_for(analysis: Analysis, plan: Plan, model: SharedModel, account: Account) -> str:
     if not model.margins:
         return "It waits for a run in which there are enough patients to learn the imputation model."
-    budget, price = shares.budget_of(plan), shares.price_of(analysis, plan)
-    left = float(budget.left_in_reserve(account).min(initial=budget.reserve))
     tally, words = model.tallies.get(tally_of(analysis, plan)), ["It waits for the next run."]
     if tally:
         words = [
@@ -72,10 +75,18 @@ def _waits_for(analysis: Analysis, plan: Plan, model: SharedModel, account: Acco
         ]
         if tally.pending > max(tally.needed, tally.ready) > 0:
             words.append("Most have no outcome yet. To go ahead without them, give it an `after` date.")
-    if left < (shares.FIT + shares.TALLY) * price:
-        lower = f", or lower its budget to {math.floor(100 * left) / 100:g}" * (left >= 0.05)
-        words.append(
-            f"It costs {price:.0%} of a patient's budget, and some here have {left:.0%} left in the reserve. "
-            f"Wait for new patients{lower}, or raise epsilon."
-        )
-    return " ".join(words)
+    return " ".join(filter(None, [*words, cannot_pay(analysis, plan, account)]))
+
+
+def cannot_pay(analysis: Analysis, plan: Plan, account: Account) -> str | None:
+    budget, price = shares.budget_of(plan), shares.price_of(analysis, plan)
+    left = budget.left_in_reserve(account)
+    if not len(short := left[left < (shares.FIT + shares.TALLY) * price]):
+        return None
+    usual = math.floor(100 * float(np.median(short))) / 100
+    lower = f", or lower its budget to {usual:g}" * (usual >= MIN_BUDGET)
+    return (
+        f"It costs {price:.0%} of a patient's budget, and {len(short):,} of this site's {len(left):,} "
+        f"patients cannot pay that: they have about {usual:.0%} left in the reserve. Wait for new "
+        f"patients{lower}, or raise epsilon."
+    )

@@ -11,7 +11,7 @@ from ..schema import Flags, Floats, Record
 from ..study import Privacy
 from ..summary import Part, Steps, Summary, Totals
 from . import budget
-from .account import Account
+from .account import Account, no_keys
 from .budget import Budget
 from .marks import Marks
 from .queries import Counts, Query
@@ -42,6 +42,9 @@ class NoisySummary(Summary):
 
 class Keeper:
     """What must outlast a site's process. This one lasts no longer than the process does."""
+
+    withheld: Prints = no_keys()
+    """Patients who must not be summed in this run, as it is in doubt who they are."""
 
     def once(self, name: str, make: Callable[[], bytes]) -> bytes:
         """The same bytes again, if the run is resumed."""
@@ -79,6 +82,7 @@ class Mechanism:
         self.account = keeper.account().opened_for(keys, basis)
         self._patient_of_row = np.searchsorted(self.account.keys, keys)
         self._rows = np.bincount(self._patient_of_row, minlength=len(self.account.keys))
+        self._rows[np.isin(self.account.keys, keeper.withheld)] = 0
         self._weights, self._from_reserve = np.zeros(len(self._rows)), False
         self.unit = 1.0
         """The part of the whole budget of which queries state their shares. Enrolling sets it to 1."""

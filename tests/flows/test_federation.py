@@ -66,7 +66,7 @@ def test_an_identity_is_private_and_never_replaced(consortium):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("format = 2", "format = 3", "Upgrade"),
+        ("format = 3", "format = 4", "Upgrade"),
         ("exact = true", "", "either an epsilon"),
         ("exact = true", "exact = true\nepsilon = 3", "either an epsilon"),
         ("colluders = 1", "colluders = 3", "below the number of sites"),

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from consortium import NUMBERS, SITES, Before, Consortium, cli, hospitals, save, stop
 
-from cipherfill import InputError, impute_federated
+from cipherfill import impute_federated
 from cipherfill.core.privacy.budget import rho_of
 from cipherfill.core.simulation import multilevel_normal
 from cipherfill.core.summary import Summary, scalar
@@ -97,12 +97,12 @@ def test_a_group_of_visits_is_bounded_as_one_patient(name):
 
 def test_a_study_that_would_not_bound_patients_with_visits_is_refused(tmp_path):
     consortium = Consortium(tmp_path, visits("patient"), noisy=True)
-    consortium.amend(('patient = "patient"', ""))
+    consortium.amend(('patient = "patient"', ""), approvers=[])
     assert "several rows" in cli(
         "study", "check", consortium.study, "--home", consortium.homes["lyon"], status=2
     )
-    assert isinstance(consortium.run(["coordinator", "lyon"])["lyon"], InputError)
-    assert not list(consortium.exchange.glob("*/00003.*"))
+    refusal = cli("site", "approve", consortium.study, "--home", consortium.homes["lyon"], status=2)
+    assert "what a patient is" in refusal
 
 
 def test_a_study_says_plainly_what_its_totals_give_away(tmp_path):
@@ -114,7 +114,7 @@ def test_a_study_says_plainly_what_its_totals_give_away(tmp_path):
     text = consortium.study.read_text()
     consortium.study.write_text(text[: text.index("[privacy]")] + text[text.index("[guards]") :])
     assert "no [privacy] section" in cli("study", "check", consortium.study, status=2)
-    consortium.study.write_text(consortium.study.read_text().replace("format = 2", "format = 1"))
+    consortium.study.write_text(consortium.study.read_text().replace("format = 3", "format = 1"))
     assert "whole rows" in cli("study", "check", consortium.study)
 
 

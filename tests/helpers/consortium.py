@@ -153,19 +153,19 @@ class Consortium:
         for name in self.homes if approvers is None else approvers:
             cli("site", "approve", self.study, "--home", self.homes[name])
 
-    def act(self, name, monitor=None):
+    def act(self, name, monitor=None, trial=False):
         home, monitor = Home(self.homes[name]), monitor or Monitor()
         if name == "coordinator":
-            return federation.coordinate(home, home.study(), monitor)
+            return federation.coordinate(home, home.study(), monitor, trial=trial)
         return federation.join(home, home.study(), Lookout(home, monitor).wait(), monitor)
 
-    def run(self, parties=None, monitors=None, resume=False):
+    def run(self, parties=None, monitors=None, resume=False, trial=False):
         """Each party in a thread. Returns the errors of those that failed."""
 
         def act(name, monitor):
             with suppress(*[KeyboardInterrupt] * resume):
-                return self.act(name, monitor)
-            return self.act(name)
+                return self.act(name, monitor, trial)
+            return self.act(name, trial=trial)
 
         parties = parties or list(self.homes)
         with ThreadPoolExecutor(len(parties)) as pool:
