@@ -2,8 +2,9 @@
 
 import json
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from enum import StrEnum
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,10 +12,12 @@ import typer
 
 from ..core.errors import InputError
 from ..crypto.errors import ProtocolError
+from . import options as o
 from .console import complain, say, show_table
 
 if TYPE_CHECKING:
     from ..storage.exchange import Exchange
+    from ..storage.ledger import Entry
 
 app = typer.Typer(help="Check and inspect what was shared.", no_args_is_help=True)
 
@@ -42,6 +45,7 @@ def verify(
     ] = None,
 ) -> None:
     """Check signatures, chain and completeness, and add the ciphertexts again. Needs no secret."""
+    from ..core.privacy.wording import TOTALS, totals_of
     from ..crypto.bodies import Aborted
     from ..storage.study_file import read_study
     from ..tasks.audit import Archive
@@ -51,16 +55,18 @@ def verify(
     digests, ended = [], 0
     for name in runs:
         try:
-            verdict = Archive(exchange, name).verify(trusted)
+            verdict = (archive := Archive(exchange, name)).verify(trusted)
         except Aborted as error:
             ended += 1
             say(f"Run {name} ended early, in good order. {error}", "yellow")
+            say(f"  {TOTALS[totals_of(archive.summaries)]}")
             continue
         except ProtocolError as error:
             complain(f"Run {name} fails the audit. {error}")
             continue
         digests.append(verdict.digest)
         say(f"Run {name} is whole: {len(verdict.sites)} sites, {verdict.rounds} rounds.", "bold green")
+        say(f"  {TOTALS[totals_of(archive.summaries)]}")
         say(f"  Digest: {verdict.digest}")
         if absent := [each for each in verdict.opening.sites if each not in verdict.sites]:
             say(f"  It had its quorum, and went ahead without {', '.join(absent)}.")
@@ -100,13 +106,12 @@ def open_ledger(
     ] = Path(),
     run: Annotated[str | None, typer.Option(help="Default: the site's latest.")] = None,
     number: Annotated[int | None, typer.Option("--round", help="Only this round.")] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Every number of every round.")] = False,
     form: Format = Form.table,
 ) -> None:
-    """At a site: every number that it contributed and received, in the clear."""
-    from ..core.privacy import wording
+    """At a site: a summary of a run, and on request every number that the site sent and received."""
     from ..crypto.chain import COORDINATOR, KEY_STEP
     from ..storage.home import SETTINGS, Home
-    from ..storage.privacy import read_spent
     from ..storage.state import State
     from ..tasks.audit import Archive
 
@@ -119,6 +124,7 @@ def open_ledger(
         raise InputError("The coordinator has no ledger: it sees only ciphertexts. Give a site's folder.")
     outcome = state.outcome(name)
     digest = outcome and outcome.digest
+    entries = Archive(exchange, name).tie(state.ledger(name), site, whole=bool(digest))
     rows = [
         {
             "round": entry.step - KEY_STEP,
@@ -130,19 +136,79 @@ def open_ledger(
             "value": value,
             "sha256": entry.sha256,
         }
-        for entry in Archive(exchange, name).tie(state.ledger(name), site, whole=bool(digest))
+        for entry in entries
         if number in (None, entry.step - KEY_STEP)
         for statistic in entry.statistics
         for row, column, value in statistic.cells()
     ]
     if not rows:
         raise InputError(f"{site} sent nothing in that part of run {name}. `audit show` lists the rounds.")
-    say(f"Run {name}. Final digest kept here: {digest}", stderr=True)
-    spent = read_spent(home, name)
-    say(spent.promise if spent else wording.EXACT, stderr=True)
-    for what, share in wording.spent_on(spent.expenses if spent else ()).items():
-        say(f"{share:6.1%} of the budget: {what}", stderr=True)
-    _print(rows, form)
+    aside = form != Form.table
+    say(f"Run {name} at {site}. Final digest kept here: {digest}", "bold", stderr=aside)
+    for line in _account_of(home, name, entries):
+        say(line, stderr=aside)
+    if aside or everything or number is not None:
+        _print(rows, form)
+    else:
+        show_table(_overview(entries))
+        say("For the numbers themselves, add --round N, --all or --format csv.")
+
+
+def _account_of(folder: Path, run: str, entries: Sequence["Entry"]) -> Iterator[str]:
+    from ..core.privacy import wording
+    from ..storage.home import SETTINGS, Home
+    from ..storage.privacy import read_spent
+    from ..tasks.patients import caveats
+
+    yield wording.TOTALS[wording.totals_of(each.summary for each in entries)]
+    if not (spent := read_spent(folder, run)):
+        yield wording.EXACT
+        return
+    home = Home(folder) if (folder / SETTINGS).exists() else None
+    study = home and home.approved()
+    yield wording.with_exceptions(spent.promise, caveats(home, study) if home and study else ())
+    for what, share in wording.spent_on(spent.expenses).items():
+        yield f"{share:6.1%} of the budget: {what}"
+
+
+def _overview(entries: Sequence["Entry"]) -> list[dict[str, object]]:
+    """A line for each stretch of rounds of one kind."""
+    from ..crypto.chain import KEY_STEP
+    from ..report.sharing import meaning_of
+
+    lines: list[dict[str, object]] = []
+    for kind, alike in groupby(
+        (each for each in entries if each.direction == "sent"), lambda each: each.summary
+    ):
+        stretch = list(alike)
+        first, last = stretch[0].step - KEY_STEP, stretch[-1].step - KEY_STEP
+        numbers = sum(1 for entry in stretch for each in entry.statistics for _ in each.cells())
+        rounds = f"{first}-{last}" if last > first else first
+        lines.append(
+            {"rounds": rounds, "summary": kind, "numbers sent": numbers, "meaning": meaning_of(kind)}
+        )
+    return lines
+
+
+@app.command()
+def page(
+    home: o.HomeFolder = Path(),
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Default: privacy.html, among the results.")
+    ] = None,
+) -> None:
+    """At a site: write a printable page on all its runs, for the data protection officer to sign."""
+    from ..report.officer import officers_page
+    from ..storage.home import Home
+    from ..storage.outputs import staged
+    from ..tasks.history import history_of
+
+    party = Home(home)
+    party.require(coordinator=False)
+    path, content = out or party.out / "privacy.html", officers_page(history_of(party, party.study()))
+    with staged(path.parent, party.inputs) as stage:
+        stage.write(path.name, content)
+    say(f"Wrote {path}.")
 
 
 @app.command()

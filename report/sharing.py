@@ -18,6 +18,8 @@ MEANINGS = {
     "gaussian iteration": "Averages, sums of products between columns, and how much the filled values moved",
     "posterior draw": "Averages and sums of products, with gaps filled at random; and analyses’ first sums",
     "noisy arrivals": "How many patients are new, with noise",
+    "noisy tally": "How many patients are ready for an analysis, with noise",
+    "noisy corrections": "How many patients’ rows have been corrected, with noise",
     "noisy counts": "Counts of patients by category and by the size of their numbers, with noise",
     "noisy histograms": "Counts of patients in ranges of each numeric column, with noise",
     "noisy covariance": "Averages and sums of products between columns, limited for each patient, with noise",
@@ -38,6 +40,10 @@ class Shared:
     size: float
 
 
+def meaning_of(kind: str) -> str:
+    return MEANINGS.get(kind, "Sums over the site’s rows")
+
+
 def kinds_shared(receipts: Sequence[Receipt]) -> list[Shared]:
     """For an average site. Sites send the same summaries, but their sizes differ a little."""
     uploads, sites = defaultdict[str, list[Upload]](list), len(receipts)
@@ -47,7 +53,7 @@ def kinds_shared(receipts: Sequence[Receipt]) -> list[Shared]:
     return [
         Shared(
             kind,
-            MEANINGS.get(kind, "Sums over the site’s rows"),
+            meaning_of(kind),
             rounds=len(sent) // sites,
             numbers=sum(each.numbers for each in sent) // sites,
             size=sum(each.size for each in sent) / sites,

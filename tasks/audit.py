@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from ..core.study import Roster, Study
-from ..crypto.bodies import Aborted, Opening
+from ..crypto.bodies import Abort, Aborted, Opening
 from ..crypto.chain import COORDINATOR, HELLO_STEP, KEY_STEP, Chain, present_at
 from ..crypto.errors import BadMessage, ProtocolError
 from ..crypto.messages import Message, file_name
@@ -48,6 +48,8 @@ class Archive:
         if note not in (None, PRUNED_NOTE):
             raise BadMessage(f"{run}/{PRUNED}", "it is not the note that pruning leaves")
         self._pruned = note is not None
+        self.summaries: set[str] = set()
+        """The kinds of the totals that `verify` has passed, even if it then raised."""
 
     def verify(self, trusted: Study | None = None) -> Verdict:
         """Raises at the first message that is bad or missing, and `Aborted` if a party ended the run."""
@@ -71,6 +73,8 @@ class Archive:
                 raise BadMessage(first.name, "its roster or quorum is not that of the study which it names")
         chain, added_again = Chain(self.run, opening, first.format), 0
         chain.accept(chain.check(first, COORDINATOR), [])
+        if others := self._in_other_formats(opening, first.format):
+            raise Aborted(Abort(party=COORDINATOR, reason="release", absent=others))
         try:
             while not chain.closed:
                 added_again += self._verify_step(chain)
@@ -84,6 +88,28 @@ class Archive:
             raise
         self._verify_the_rest(chain, range(0))
         return Verdict(opening, chain.sites, str(chain.head), chain.step - KEY_STEP - 2, added_again)
+
+    def _in_other_formats(self, opening: Opening, format: int) -> tuple[str, ...]:
+        """The sites of another release, if the run ended over that before it had a key.
+
+        Each side then takes the other's messages for bad ones, but all are signed, and none holds data.
+        """
+        keys = {COORDINATOR: opening.coordinator} | opening.sites
+        places = {file_name(step, party): (step, party) for step in range(KEY_STEP + 1) for party in keys}
+        if not set(self._names) <= places.keys():
+            return ()
+        others = []
+        for name in self._names:
+            message, (step, party) = self.read(name), places[name]
+            in_place = (message.header.run, message.header.step, message.header.sender) == (
+                self.run,
+                step,
+                party,
+            )
+            if not (in_place and message.is_signed_by(keys[party])):
+                return ()
+            others += [party] * (message.format != format)
+        return tuple(sorted(set(others)))
 
     def _verify_the_rest(self, chain: Chain, steps: range) -> list[Aborted]:
         """Messages outside the chain: of these last steps, and of sites that missed the roll."""
@@ -118,6 +144,8 @@ class Archive:
         messages = [chain.check(self.read(file_name(chain.step, site)), site) for site in sites]
         answer = chain.check(self.read(file_name(chain.step, COORDINATOR)), COORDINATOR)
         chain.accept(answer, messages)
+        if answer.header.kind == "total":
+            self.summaries.add(answer.header.summary)
         if any(len(each.payload) < each.header.size for each in (answer, *messages)):
             return False
         if answer.payload != chain.answer(messages):

@@ -15,9 +15,9 @@ from ..core.cells.fingerprints import Prints, of_text
 from ..core.cells.parsing import find_column
 from ..core.cells.patients import refuse_visits, repeating_ids, rows_of_repeated_ids
 from ..core.errors import InputError
+from ..core.noisy.shares import budget_of
 from ..core.privacy import wording
-from ..core.privacy.account import basis_of, patient_keys
-from ..core.privacy.budget import rho_of
+from ..core.privacy.account import Account, basis_of, patient_keys
 from ..core.privacy.mechanism import Keeper
 from ..core.privacy.tracing import TURNOVER, Doubt, Rows, Traced, renamed, trace
 from ..core.schema import Cells
@@ -31,8 +31,6 @@ from ..storage.patients import Memory, mark_run, read_patients, summed_nobody, w
 from ..storage.privacy import read_account, read_spent, write_account
 from ..storage.tables import Table
 
-NOISY = "noisy"
-"""The kind of every summary that is charged to the account starts with this."""
 LASTING: tuple[Doubt, ...] = ("matched", "changed", "visits")
 NEVER = 1.0
 """A turnover that no table exceeds."""
@@ -45,13 +43,9 @@ class Register:
         """`cells` are those to be summed, which may be an earlier version of the table's."""
         self._home, self._study, self._table, self._cells = home, study, table, cells
         self._account = read_account(home.folder)
-        self._memory, self._known = read_patients(home.folder) or (
-            _first_memory(home),
-            Rows.known_to(self._account),
-        )
+        self._memory, self._known = _remembered(home, self._account)
         self._keys = patient_keys(cells, study.table)
-        self.forgotten = self._forgotten()
-        """The runs for which the account has not been charged in full."""
+        self.forgotten = forgotten_runs(home, study)
 
     def examine(self) -> Traced:
         """What a run would do now. Nothing is written."""
@@ -98,14 +92,11 @@ class Register:
 
     def write_off(self) -> int:
         """All who are in doubt are taken to have spent everything. Returns how many they are."""
-        privacy, doubtful = self._study.noisy, self.examine().withheld
-        assert privacy and privacy.epsilon
+        budget, doubtful = budget_of(self._study), self.examine().withheld
         if not len(doubtful):
             raise InputError("No patient is in doubt, so there is nothing to write off.")
         owing = np.union1d(doubtful, self._account.keys) if self.forgotten else doubtful
-        self._account = self._account.written_off(
-            owing, rho_of(privacy.epsilon, privacy.delta), getattr(privacy, "reserve", 0)
-        )
+        self._account = self._account.written_off(owing, budget.rho, budget.reserve)
         self._known = Rows.of(self._cells, self._study.table)
         self._settle(self.forgotten)
         self.forgotten = ()
@@ -139,25 +130,28 @@ class Register:
         write_account(self._home.folder, self._account)
         write_patients(self._home.folder, self._memory, self._known)
 
-    def _forgotten(self) -> tuple[str, ...]:
-        home, memory = self._home, self._memory
-        exchange = home.exchange(self._study)
-        keys = {each.sites[home.name] for each in self._study.rosters if home.name in each.sites}
-        in_step = np.isin(self._known.keys, self._account.keys).all()
 
-        def sent_more(run: str) -> bool:
-            # The folder may have been copied while a run was under way, or its account restored alone.
-            spent = read_spent(home.folder, run) if run in memory.open_runs and in_step else None
-            paid = max((each.round for each in spent.expenses if each.sent), default=0) if spent else 0
-            name = file_name(KEY_STEP + paid + 1, home.name)
-            with suppress(BadMessage):  # Anyone can write rubbish there. The audit names it.
-                message = Message.read(name, exchange.get(run, name) or b"", may_be_pruned=True)
-                ours = message.header.run == run and any(map(message.is_signed_by, keys))
-                return ours and message.header.summary.startswith(NOISY)
-            return False
+def forgotten_runs(home: Home, study: Study) -> tuple[str, ...]:
+    """Those in which the site has signed a noisy upload that its account was not charged for."""
+    account = read_account(home.folder)
+    memory, known = _remembered(home, account)
+    exchange = home.exchange(study)
+    keys = {each.sites[home.name] for each in study.rosters if home.name in each.sites}
+    in_step = np.isin(known.keys, account.keys).all()
 
-        unsettled = (run for run in exchange.runs() if run not in memory.runs)
-        return tuple(run for run in unsettled if not summed_nobody(home.folder, run) and sent_more(run))
+    def sent_more(run: str) -> bool:
+        # The folder may have been copied while a run was under way, or its account restored alone.
+        spent = read_spent(home.folder, run) if run in memory.open_runs and in_step else None
+        paid = max((each.round for each in spent.expenses if each.sent), default=0) if spent else 0
+        name = file_name(KEY_STEP + paid + 1, home.name)
+        with suppress(BadMessage):  # Anyone can write rubbish there. The audit names it.
+            message = Message.read(name, exchange.get(run, name) or b"", may_be_pruned=True)
+            ours = message.header.run == run and any(map(message.is_signed_by, keys))
+            return ours and message.header.summary.startswith(wording.NOISY)
+        return False
+
+    unsettled = (run for run in exchange.runs() if run not in memory.runs)
+    return tuple(run for run in unsettled if not summed_nobody(home.folder, run) and sent_more(run))
 
 
 def withheld_from(run: str, register: Callable[[], Register], keeper: Keeper) -> Prints:
@@ -181,19 +175,23 @@ def notices(home: Home) -> list[str]:
 
 def caveats(home: Home, study: Study) -> list[str]:
     """All that this site knows to stand against the bound, over all its runs."""
-    if not (privacy := study.noisy) or not privacy.epsilon or home.name == COORDINATOR:
+    if home.name == COORDINATOR:
         return []
     memory, _ = read_patients(home.folder) or (None, None)
     doubts = memory.doubts | memory.lasting if memory else {}
     most = read_account(home.folder).spent.max(initial=0)
     return [
         *[wording.SENT_EXACT] * (next(home.state.versions(), None) is not None),
-        *[wording.OVERSPENT] * bool(most > rho_of(privacy.epsilon, privacy.delta) * (1 + 1e-6)),
+        *[wording.OVERSPENT] * bool(study.noisy and most > budget_of(study).rho * (1 + 1e-6)),
         *(wording.doubt(kind, count) for kind, count in doubts.items() if kind not in wording.KEEP_THE_BOUND),
     ]
 
 
-def _first_memory(home: Home) -> Memory:
-    """Runs of earlier releases bear no mark. One that does was charged to an account that is now lost."""
-    charged = (run for run in home.state.runs() if summed_nobody(home.folder, run) is None)
-    return Memory(turnover=secrets.SystemRandom().uniform(*TURNOVER), open_runs=tuple(charged))
+def _remembered(home: Home, account: Account) -> tuple[Memory, Rows]:
+    if stored := read_patients(home.folder):
+        return stored
+    # Runs of earlier releases bear no mark. One that does was charged to an account that is now lost.
+    unmarked = tuple(run for run in home.state.runs() if summed_nobody(home.folder, run) is None)
+    return Memory(turnover=secrets.SystemRandom().uniform(*TURNOVER), open_runs=unmarked), Rows.known_to(
+        account
+    )

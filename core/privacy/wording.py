@@ -8,6 +8,8 @@ from ..study import Plan, Study
 from .mechanism import Expense
 from .tracing import Doubt
 
+NOISY = "noisy"
+"""The kind of every summary that carries noise starts with this, and of no other."""
 EXACT = (
     "The totals are exact, and no bound holds. From its own records, any one site can work out every other "
     "site's size and means, and whole rows of some of their patients. Use exact totals only among sites that "
@@ -15,6 +17,9 @@ EXACT = (
 )
 
 _MEANINGS = {
+    "patients who can pay": "How many patients are ready for an analysis",
+    "patients since the trial": "How many patients’ rows have been corrected",
+    "patients since an answer": "How many patients’ rows have been corrected",
     "new patients": "How many patients are new",
     "patients": "How many patients take part",
     "levels and orders of magnitude": "How many are in each category, and how large the numbers are",
@@ -29,6 +34,12 @@ _MEANINGS = {
 }
 
 
+TOTALS = {
+    "none": "Nothing was summed.",
+    "noisy": "All its totals were noisy.",
+    "exact": "Its totals were exact, and no privacy bound covers them.",
+    "noisy and exact": "Some of its totals were noisy. Others were exact, and no privacy bound covers those.",
+}
 _DOUBTS: dict[Doubt, str] = {
     "respelt": "The ids of {n} have gained or lost leading zeros. Each keeps the old id's account.",
     "matched": (
@@ -78,7 +89,11 @@ def qualified(statement: str, plan: Plan, caveats: Sequence[str] = ()) -> str:
 
     `caveats` are the site's own: see `tasks.patients.caveats`.
     """
-    return " But: ".join(filter(None, [statement, " ".join(exceptions(plan, caveats))]))
+    return with_exceptions(statement, exceptions(plan, caveats))
+
+
+def with_exceptions(statement: str, voiding: Sequence[str]) -> str:
+    return " But: ".join(filter(None, [statement, " ".join(voiding)]))
 
 
 def exceptions(plan: Plan, caveats: Sequence[str] = ()) -> list[str]:
@@ -119,6 +134,20 @@ def few_sites(study: Study) -> str | None:
         "With three sites, or only two outside a coalition, one site can estimate each other site's own "
         "means and rates, such as its mortality, to within a few points. The bound is for patients, and "
         "does not hide facts about a whole site. More sites make that harder."
+    )
+
+
+def totals_of(summaries: Iterable[str]) -> str:
+    """What a run's totals were, from the kinds of its summaries."""
+    noisy = {each.startswith(NOISY) for each in summaries}
+    return (
+        "none"
+        if not noisy
+        else "noisy and exact"
+        if len(noisy) > 1
+        else "noisy"
+        if True in noisy
+        else "exact"
     )
 
 

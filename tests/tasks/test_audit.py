@@ -12,7 +12,9 @@ from consortium import SITES, Consortium, cli, contents, hospitals
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cipherfill.crypto import messages as wire_format
 from cipherfill.crypto import secure_sum
+from cipherfill.crypto.bodies import Abort
 from cipherfill.crypto.errors import BadTotal, ProtocolError
 from cipherfill.crypto.messages import Message
 from cipherfill.storage.exchange import Exchange, Memory
@@ -163,6 +165,36 @@ def test_open_shows_what_each_site_sent_and_the_totals_are_their_sum(consortium)
     assert sent["lyon"][2, "sum", "x1", ""] == pytest.approx(lyon["x1"].sum())
     exact = [math.fsum(terms) for terms in zip(*sent.values(), strict=True)]
     assert exact == pytest.approx(received.tolist(), rel=1e-15, abs=1e-18)
+
+
+def test_verify_and_open_say_that_a_run_was_exact_and_open_is_short(consortium):
+    assert "totals were exact" in cli("audit", "verify", consortium.exchange)
+    command = "audit", "open", consortium.exchange, "--home", consortium.homes["lyon"]
+    summary, whole = cli(*command), cli(*command, "--all")
+    assert "totals were exact" in summary.splitlines()[1]
+    assert len(summary.splitlines()) < 20 < len(cli(*command, "--round", "1").splitlines())
+    assert "sex=male" in whole
+
+
+@pytest.mark.parametrize("forged", [False, True])
+def test_an_attempt_with_mixed_releases_spoils_no_later_audit(forged, consortium, copy, monkeypatch):
+    """A site of the first release cannot read the opening, and says so in a format of its own."""
+    opening = Message.read("open", next(copy.glob("*/00000.coordinator.msg")).read_bytes()).payload
+    (attempt := copy / "20200101-000000-000000000000").mkdir()
+
+    def send(step, sender, signer, kind, payload):
+        message = Message.write(
+            Home(consortium.homes[signer]).identity(), attempt.name, step, sender, kind, payload
+        )
+        (attempt / message.name).write_bytes(bytes(message))
+
+    send(0, "coordinator", "coordinator", "open", opening)
+    send(1, "coordinator", "coordinator", "abort", Abort(party="coordinator", reason="release").encode())
+    monkeypatch.setattr(wire_format, "MAGIC", b"cipherfill message 1\n")
+    send(1, "lyon", "paris" if forged else "lyon", "abort", Abort(party="lyon", reason="message").encode())
+    output = cli("audit", "verify", copy, "--study", consortium.study, status=int(forged))
+    assert ("another release of cipherfill than lyon" in output) != forged
+    cli("audit", "prune", copy, "--older-than", "0", status=int(forged))
 
 
 def test_names_stay_text_in_an_exported_ledger(consortium):
