@@ -66,7 +66,7 @@ def verify(
             continue
         digests.append(verdict.digest)
         say(f"Run {name} is whole: {len(verdict.sites)} sites, {verdict.rounds} rounds.", "bold green")
-        say(f"  {TOTALS[totals_of(archive.summaries)]}")
+        say(f"  {'It was a trial. ' * verdict.opening.trial}{TOTALS[totals_of(archive.summaries)]}")
         say(f"  Digest: {verdict.digest}")
         if absent := [each for each in verdict.opening.sites if each not in verdict.sites]:
             say(f"  It had its quorum, and went ahead without {', '.join(absent)}.")

@@ -69,7 +69,8 @@ class Archive:
         if trusted:
             if Roster(coordinator=opening.coordinator, sites=opening.sites) not in trusted.rosters:
                 raise BadMessage(first.name, "its roster is not the one that you trust")
-            if opening.digest == trusted.digest and opening != opening_of(trusted):
+            ordinary = opening.model_copy(update={"trial": False})
+            if opening.digest == trusted.digest and ordinary != opening_of(trusted):
                 raise BadMessage(first.name, "its roster or quorum is not that of the study which it names")
         chain, added_again = Chain(self.run, opening, first.format), 0
         chain.accept(chain.check(first, COORDINATOR), [])

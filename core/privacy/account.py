@@ -46,7 +46,6 @@ class Account:
     """Keys that have left the table, and whose debt other keys have taken on."""
     reserved: Floats = field(default_factory=lambda: np.empty(0))
     """The part of `spent` that was paid from the reserve. Left out, it is nothing."""
-    untraced: bool = False
 
     def __post_init__(self) -> None:
         if not len(self.reserved):
