@@ -1,0 +1,81 @@
+"""Federations whose ids are renewed, or whose folders are restored from backups."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+from consortium import Consortium, cli, hospitals, save
+
+from cipherfill.storage.home import Home
+from cipherfill.storage.privacy import read_account
+
+pytestmark = pytest.mark.slow
+ROWS = 300
+
+
+class Registry:
+    def __init__(self, folder):
+        self.tables = hospitals(rows=3 * ROWS)
+        first = {name: table.head(ROWS) for name, table in self.tables.items()}
+        edits = [('method = "auto"', 'method = "gaussian"')]
+        self.consortium = Consortium(folder, first, edits=edits, noisy=True)
+        self.home = self.consortium.homes["lyon"]
+        assert self.consortium.run() == {}
+
+    def export(self, rows):
+        save({name: table.head(rows) for name, table in self.tables.items()}, self.consortium.folder / "data")
+
+    def run(self, rows):
+        """How many of lyon's patients pay for the run, and what lyon is told."""
+        self.export(rows)
+        before = read_account(self.home)
+        assert self.consortium.run() == {}
+        after = read_account(self.home)
+        paid = after.spent > before.opened_for(after.keys, "").spent
+        return paid.sum(), json.loads((self.home / "out/run.json").read_text())
+
+    def patients(self, *options, status=0):
+        return cli("site", "patients", "--home", self.home, *options, status=status)
+
+
+@pytest.mark.parametrize("way", ["--map", "--accept", "--write-off"])
+def test_renewed_ids_are_not_summed_until_the_operator_has_decided(way, tmp_path):
+    registry = Registry(tmp_path)
+    lyon = registry.tables["lyon"]
+    names = pd.DataFrame({"old": lyon.patient, "new": [f"E{row * 7919}" for row in range(len(lyon))]})
+    lyon["patient"] = names.new
+    paid, facts = registry.run(2 * ROWS)
+    assert paid == 0
+    assert "vanished" in facts["guards"][-1]["reason"]
+    assert all("vanished" in facts["privacy"][each] for each in ("promise", "statement"))
+    assert "--map" in registry.patients(status=1)
+    assert "vanished" in cli("study", "check", registry.consortium.study, "--home", registry.home)
+
+    registry.patients(way, *(save({"map": names}, tmp_path) if way == "--map" else ()))
+    paid, facts = registry.run(3 * ROWS)
+    assert paid == (ROWS if way == "--write-off" else 2 * ROWS)
+    assert ("But:" in facts["privacy"]["statement"]) == (way == "--accept")
+
+
+@pytest.mark.parametrize("part", [".", "privacy", "privacy/account"])
+def test_a_site_that_is_restored_from_an_old_backup_sums_no_one_twice(part, tmp_path):
+    registry = Registry(tmp_path)
+    shutil.copytree(registry.home, tmp_path / "old")
+    assert registry.run(2 * ROWS)[0] == ROWS
+    shutil.copytree(registry.home, tmp_path / "latest")
+    if (registry.home / part).is_dir():
+        shutil.rmtree(registry.home / part)
+    shutil.move(tmp_path / "old" / part if part != "." else tmp_path / "old", registry.home / part)
+    for _ in range(2):
+        paid, facts = registry.run(2 * ROWS)
+        assert (paid, "forgotten" in facts["privacy"]["statement"]) == (0, True)
+    assert "forgotten" in registry.patients("--accept", status=2)
+
+    if part == ".":
+        shutil.copytree(tmp_path / "latest", registry.home, dirs_exist_ok=True)
+    else:
+        registry.patients("--write-off")
+    paid, facts = registry.run(3 * ROWS)
+    assert (paid, "But:" in facts["privacy"]["statement"]) == (ROWS, False)
+    assert len(Home(registry.home).state.runs()) == 5
