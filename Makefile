@@ -25,9 +25,9 @@ $(VENV)-oldest/constraints.txt: pyproject.toml
 	mkdir -p $(@D)
 	sed -nE '/^(requires|dask) /d; s/.*"([a-z0-9-]+)(\[[a-z]+\])?>=([0-9.]+)[",].*/\1==\3/p' $< > $@
 
-# Follows docs/operating.md from a new bundle, and runs the image. The tests say what they need.
-test-install: $(VENV)/installed-test
-	$(VENV)/bin/pytest -m installing
+# Follows docs/operating.md from the bundle, and runs the image. The tests say what they need.
+test-install: $(VENV)/installed-test | $(BUNDLE)
+	BUNDLE=$(BUNDLE) BASE=$(BASE) $(VENV)/bin/pytest -m installing
 
 bundle:
 	$(PYTHON) deployments/bundle.py $(BUNDLE)
