@@ -4,13 +4,15 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..core.analyses.own_table import check_tables
 from ..core.cells.detection import detect_schema, with_rules
-from ..core.cells.patients import with_patient
+from ..core.cells.patients import refuse_visits, with_patient
 from ..core.errors import InputError, each_of
 from ..core.records import validating
 from ..core.schema import Schema
 from ..core.spelling import name_key
 from ..core.study import Guards, Plan
+from ..core.study.categories import taken_for_categories
 from ..flows.files import impute_files
 from ..flows.local import NO_CAP
 from ..flows.plumbing.runner import Runner
@@ -50,16 +52,24 @@ def impute_paths(
         )
         tables = _harmonised(tables, name_sites(paths), harmonise, known)
     plan, passed = make_plan(tables, study, dict(columns or {}), site_column)
+    if analysis and not study and (categories := taken_for_categories([analysis], plan.table)):
+        categories += (columns or {}).get("categorical", ())
+        plan, passed = make_plan(tables, None, {**(columns or {}), "categorical": categories}, site_column)
     plan = plan.model_copy(update={"table": with_rules(plan.table, **rules or {})})
     plan = overridden(plan, overrides or {})
-    if plan.noisy and not study:
+    if plan.noisy and study:
+        for table in tables:
+            refuse_visits(plan.table, table.frame)
+    elif plan.noisy:
+        ids = {name: kind for name, kind in passed.items() if name_key(name) != name_key(site_column or "")}
         plan = plan.model_copy(
-            update={"table": with_patient(plan.table, [each.frame for each in tables], passed)}
+            update={"table": with_patient(plan.table, [each.frame for each in tables], ids)}
         )
     if analysis:
         with validating("The analysis"):
             plan = Plan.model_validate(dict(plan) | {"analysis": [*plan.analysis, analysis]})
     sources = [split_by(site_column, tables[0], plan)] if site_column else one_site_each(paths, tables, plan)
+    check_tables(plan, {name: cells for source in sources for name, cells in source.sites.items()})
     show_schema(plan.table, passed)
     with progress() as monitor:
         inputs = [*paths, *filter(None, [study, harmonise])]

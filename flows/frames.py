@@ -4,12 +4,14 @@ import os
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from pydantic import TypeAdapter
 
+from ..core.analyses.own_table import check_tables
 from ..core.cells.detection import detect_schema, with_rules
 from ..core.cells.frames import absent_values, complete
 from ..core.cells.harmonising import Own, to_own, to_study
@@ -19,6 +21,7 @@ from ..core.errors import ConvergenceWarning, ImputationWarning, InputError
 from ..core.records import validating
 from ..core.schema import Floats
 from ..core.study import Plan, check_sites, site_names
+from ..core.study.categories import taken_for_categories
 from ..storage.exchange import Exchange, Folder, Memory
 from ..tasks.answers import tables_of
 from ..tasks.delivery import gaps_left
@@ -105,14 +108,17 @@ def impute_federated(
         (to_study(frame, own.get(key, {}), None, locate_in(str(key))), locate_in(str(key)))
         for key, frame in tables.items()
     ]
-    schema, passed = detect_schema(
+    detect = partial(
+        detect_schema,
         frames,
         ids=_names(ids),
-        categorical=_names(categorical),
         group=None if group is None else str(group),
         patient=None if patient is None else str(patient),
         by_dtype=True,
     )
+    schema, passed = detect(categorical=(categorical := _names(categorical)))
+    if categories := taken_for_categories(analyses, schema):
+        schema, passed = detect(categorical=[*categorical, *categories])
     schema = with_rules(schema, only_if=only_if, no_fill=no_fill, bounds=bounds, derived=derived)
     privacy = None if epsilon is None else {"epsilon": epsilon, "delta": delta}
     if privacy:
@@ -139,6 +145,7 @@ def impute_federated(
     cells = {
         name: read_cells(frame, plan, locate) for name, (frame, locate) in zip(names, frames, strict=True)
     }
+    check_tables(plan, cells)
     if exchange is not None:
         Path(exchange).mkdir(parents=True, exist_ok=True)
     store = Exchange(Memory() if exchange is None else Folder(Path(exchange), durable=False), pauses=())

@@ -1,51 +1,84 @@
-"""Newton's method over sites, on one completed table. Scores and information matrices are sums."""
+"""Newton's method over sites. Scores and information matrices are sums.
 
+All draws of a table are fitted at once. Each has its own score, but they share the mean of their information
+matrices: two draws' matrices would differ by just the rows that lack one column, and give those rows away.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
-from ..schema import Flags, Floats, Indices
+from ..schema import Flags, Floats
 from ..study.formula import Design, Formula
-from ..summary import Part, Steps, Summary, scalar
+from ..summary import Part, Steps, Summary
 from .families import Likelihood, likelihood
 
 KIND = "regression"
-ALIASED = 1e-9
+# A term is aliased if the earlier ones leave less than this share of its information.
+ALIASED = 1e-10
 # A fit that still drifts when its steps are this short, in standard errors, is separated.
 SEPARATED = 0.003
 # A step moves the linear predictor by no more than this, as a root mean square.
 LONGEST_STEP = 1.5
-BETWEEN = ("sites", "their weights", "squared", "times estimates", "times their squares")
-WITH_TAU = ("weights with τ²", "times estimates", "times their squares")
+# Nor is it longer than this many times the last one. Less gives fewer overshoots, and more a faster approach.
+GROWTH = 1.5
+# A log-likelihood that has fallen by less than this share has only been rounded.
+ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
 class Estimate:
     """A term that is aliased with earlier ones has a coefficient of 0 and no variance."""
 
-    beta: Floats
+    betas: Floats
+    """(draws, terms)."""
     covariance: Floats
-    robust: Floats | None = None
+    """Within a draw, on average."""
     rows: float = 0
     freedom: float = 0
-    dispersion: float = 1
+    dispersions: Floats = field(default_factory=lambda: np.ones(1))
     moved: float = np.inf
     """By the last step, in standard errors."""
     drifting: Flags = field(default_factory=lambda: np.zeros(1, dtype=bool))
     """Terms that separate the outcome: their variance keeps doubling."""
-    tau2: Floats | float = 0
-    i2: Floats | float = 0
-    random_effects: tuple[Floats, Floats, Floats] | None = None
-    """Means, their variances, and their degrees of freedom."""
+    converged: bool = False
+
+    @property
+    def beta(self) -> Floats:
+        return np.asarray(self.betas.mean(axis=0))
+
+    @property
+    def dispersion(self) -> float:
+        return float(self.dispersions.mean())
 
     @property
     def estimable(self) -> Flags:
         return np.diag(self.covariance) > 0
 
 
+@dataclass(frozen=True)
+class Point:
+    """The totals at some coefficients, with a dispersion of 1. Single numbers are means over the draws."""
+
+    betas: Floats
+    scores: Floats
+    information: Floats
+    prior: Floats
+    """The precision of each coefficient's prior."""
+    squares: Floats
+    rows: float
+    freedom: float
+    weight: float
+    log: float
+
+    def is_worse_than(self, other: "Point") -> bool:
+        mine, theirs = (each.log - np.mean(each.betas**2 @ other.prior) / 2 for each in (self, other))
+        return bool(mine < theirs - ROUNDING * (abs(theirs) + self.rows))
+
+
 def start(formula: Formula) -> Estimate:
-    return Estimate(np.zeros(len(formula.labels)), np.eye(len(formula.labels)))
+    return Estimate(np.zeros((1, len(formula.labels))), np.eye(len(formula.labels)))
 
 
 def inverse(information: Floats) -> Floats:
@@ -62,73 +95,114 @@ def inverse(information: Floats) -> Floats:
     return np.asarray(-matrix * np.outer(kept, kept))
 
 
-def step(
+def likelihoods(formula: Formula, designs: Sequence[Design], betas: Floats) -> list[Likelihood]:
+    return [likelihood(formula, *pair) for pair in zip(designs, betas, strict=True)]
+
+
+def add_up(
     formula: Formula,
-    design: Design,
-    last: Estimate,
+    designs: Sequence[Design],
+    betas: Floats,
+    own: Sequence[Likelihood],
     *,
-    clusters: Indices | None = None,
-    between: bool = False,
     ridge: float = 0,
-) -> Steps[tuple[Estimate, Likelihood]]:
-    """One round. `design` has no gaps. `ridge` is the precision of a prior, for terms of spread 1."""
-    own, labels = likelihood(formula, design, last.beta), formula.labels
-    intercepts = float(len(design.y) > 0 and not formula.common_intercept)
-    counts = [len(design.y), design.y.sum() if formula.family == "cox" else len(design.y) - intercepts]
+    information: Floats | None = None,
+) -> Steps[Point]:
+    """One round. With `information`, that is used in place of a new sum.
+
+    `ridge` is the precision of a prior, for a term that is 0 or 1 or has a spread of 1.
+    """
+    labels, linear = formula.labels, formula.family == "gaussian"
+    sizes = [
+        (len(design.y), _freedom(formula, design), each.weight, 0 if linear else each.log)
+        for design, each in zip(designs, own, strict=True)
+    ]
     parts = {
-        "score": Part(own.scores.sum(axis=1), labels),
-        "information": Part(own.information, labels, symmetric=True),
-        "size": Part(
-            np.array([*counts, own.weight, own.squares]), ("rows", "freedom", "weight", "squared residuals")
-        ),
+        "score": Part(np.array([each.scores.sum(axis=1) for each in own]).T, labels),
+        "size": Part(np.mean(sizes, axis=0), ("rows", "freedom", "weight", "log-likelihood")),
     }
-    if clusters is not None:
-        sums = np.array([np.bincount(clusters, each) for each in own.scores])
-        parts["cross-products of clusters' scores"] = Part(sums @ sums.T, labels, symmetric=True)
-        parts["clusters"] = scalar(len(np.unique(clusters)))
-    if between:
-        parts |= _between(own, last, labels)
+    if information is None:
+        parts["information"] = Part(
+            np.mean([each.information for each in own], axis=0), labels, symmetric=True
+        )
+    if linear:
+        parts["squared residuals"] = Part(np.array([each.squares for each in own]))
+    elif ridge:
+        parts["sites where not 0 or 1"] = Part(1.0 * ~np.isin(designs[0].x, (0, 1)).all(axis=1), labels)
     totals = yield Summary(KIND, parts, wide=True)
 
-    (rows, freedom, weight, squares), information = totals["size"], totals["information"]
-    spreads = np.diag(information) / max(weight, 1e-300)
-    prior = ridge * spreads * (formula.family != "gaussian")
-    unit = inverse(information + np.diag(prior))
+    rows, freedom, weight, log = totals["size"].tolist()
+    information, prior = totals["information"] if information is None else information, np.zeros(len(labels))
+    if ridge and not linear:
+        variances = np.diag(information) / max(weight, 1e-300)
+        prior = ridge * np.where(totals["sites where not 0 or 1"] > 0, variances, variances > 0)
+        prior[: formula.common_intercept] = 0
+    squares = totals.get("squared residuals", np.zeros(len(betas)))
+    log = -float(squares.mean()) / 2 if linear else log
+    return Point(betas, totals["score"].T, information, prior, squares, rows, freedom, weight, log)
+
+
+def step(formula: Formula, point: Point) -> Estimate:
+    betas, information, linear = point.betas, point.information, formula.family == "gaussian"
+    unit = inverse(information + np.diag(point.prior))
     # What an aliased term has held goes to the terms that it follows from.
-    aliased = last.beta * (np.diag(unit) == 0)
-    change = unit @ (totals["score"] - prior * last.beta + information @ aliased) - aliased
-    gain, freedom = max(float(change @ information @ change), 0), float(freedom - np.sum(np.diag(unit) > 0))
-    dispersion = float(max(squares - gain, 1e-300) / max(freedom, 1)) if formula.family == "gaussian" else 1
-    if formula.family != "gaussian" and gain > weight * LONGEST_STEP**2:
-        change *= LONGEST_STEP * np.sqrt(weight / gain)
-    moved = np.sqrt(gain / dispersion)
-    # Under separation, each step takes a constant factor off the term's information.
-    drifting = (
-        (np.diag(unit) > 2 * np.diag(last.covariance)) & last.estimable & (formula.family != "gaussian")
-    )
-    estimate = Estimate(
-        last.beta + change, unit * dispersion, None, rows, freedom, dispersion, moved, drifting
-    )
-    if clusters is not None:
-        count = float(totals["clusters"])
-        correction = 1 if formula.family == "cox" else count / max(count - 1, 1)
-        robust = unit @ totals["cross-products of clusters' scores"] @ unit * correction
-        estimate = replace(estimate, robust=robust, freedom=min(freedom, count - 1))
-    if between:
-        estimate = _with_heterogeneity(estimate, last, totals["between sites"], totals["random effects"])
-    return estimate, own
+    aliased = betas * (np.diag(unit) == 0)
+    changes = (point.scores - point.prior * betas + aliased @ information) @ unit - aliased
+    gains = squared_lengths(changes, information)
+    freedom = point.freedom - float(np.sum(np.diag(unit) > 0))
+    dispersions = np.maximum(point.squares - gains, 1e-300) / max(freedom, 1) if linear else 1 + 0 * gains
+    if not linear and gains.max() > point.weight * LONGEST_STEP**2:
+        changes *= LONGEST_STEP * np.sqrt(point.weight / gains.max())
+    moved = float(np.sqrt(gains.max()) / np.sqrt(dispersions.mean()))
+    return Estimate(betas + changes, unit * dispersions.mean(), point.rows, freedom, dispersions, moved)
 
 
 def converge(
-    formula: Formula, design: Design, estimate: Estimate, tolerance: float, rounds: int, **options: Any
+    formula: Formula,
+    designs: Design | Sequence[Design],
+    first: Estimate,
+    tolerance: float,
+    rounds: int,
+    *,
+    ridge: float = 0,
 ) -> Steps[Estimate]:
-    for number in range(rounds):
-        last, (estimate, _) = estimate, (yield from step(formula, design, estimate, **options))
-        # The random effects are weighed by the last round's τ².
-        settled = not estimate.drifting.any() and (last.random_effects or not estimate.random_effects)
-        if estimate.moved < (tolerance if settled else SEPARATED * (number > 1)):
-            break
+    """Until a step is shorter than `tolerance` standard errors. That one is still taken.
+
+    The information in a rare level collapses once a step overshoots, and the next step would be wild. So
+    steps grow only slowly, as the first round's information measures them, and are halved if they fail.
+    """
+    designs = [designs] if isinstance(designs, Design) else designs
+    linear, betas = formula.family == "gaussian", np.tile(first.beta, (len(designs), 1))
+    estimate, best, whole = first, None, False
+    for _ in range(rounds):
+        point = yield from add_up(formula, designs, betas, likelihoods(formula, designs, betas), ridge=ridge)
+        if best is None:
+            ruler, longest = point.information, np.inf
+        elif point.is_worse_than(best):
+            betas, whole = (best.betas + betas) / 2, False
+            continue
+        else:
+            longest = GROWTH**2 * squared_lengths(betas - best.betas, ruler).max()
+        last, estimate = estimate, step(formula, point)
+        if best is not None and not (linear or ridge):
+            # Under separation, each step takes a factor off the term's information, until none is left.
+            doubled = np.diag(estimate.covariance) > 2 * np.diag(last.covariance)
+            if (lost := last.estimable & ~estimate.estimable).any():
+                return replace(last, drifting=lost | last.drifting)
+            estimate = replace(estimate, drifting=doubled & last.estimable)
+        steady = (linear or bool(ridge) or whole) and not estimate.drifting.any()
+        if (steady and estimate.moved < tolerance) or (linear and len(designs) == 1):
+            return replace(estimate, converged=True)
+        if estimate.drifting.any() and estimate.moved < SEPARATED:
+            return estimate
+        length = squared_lengths(estimate.betas - betas, ruler).max()
+        best, whole = point, length <= longest or estimate.moved < SEPARATED
+        betas = estimate.betas if whole else betas + (estimate.betas - betas) * np.sqrt(longest / length)
     return estimate
+
+
+def squared_lengths(changes: Floats, information: Floats) -> Floats:
+    return np.asarray(np.maximum(np.sum(changes @ information * changes, axis=1), 0))
 
 
 def own_covariance(own: Likelihood) -> tuple[Floats, Flags]:
@@ -138,37 +212,7 @@ def own_covariance(own: Likelihood) -> tuple[Floats, Flags]:
     return covariance, (np.diag(covariance) > 0) & np.isclose(np.diag(covariance), np.diag(backward), atol=0)
 
 
-def _between(own: Likelihood, last: Estimate, labels: list[str]) -> dict[str, Part]:
-    """Sums of the sites' own estimates, each one Newton step from the joint one."""
-    covariance, usable = own_covariance(own)
-    offsets, variances = covariance @ own.scores.sum(axis=1), np.where(usable, np.diag(covariance), np.inf)
-    fixed, random = 1 / variances, 1 / (variances * last.dispersion + last.tau2)
-    sums = {
-        "between sites": (BETWEEN, [usable, fixed, fixed**2, fixed * offsets, fixed * offsets**2]),
-        "random effects": (WITH_TAU, [random, random * offsets, random * offsets**2]),
-    }
-    return {
-        name: Part(
-            np.clip(np.ravel(rows), -1e50, 1e50), [f"{label}: {each}" for each in names for label in labels]
-        )
-        for name, (names, rows) in sums.items()
-    }
-
-
-def _with_heterogeneity(estimate: Estimate, last: Estimate, fixed: Floats, random: Floats) -> Estimate:
-    """DerSimonian and Laird's τ², and Hartung and Knapp's variance where that is the larger."""
-    sites, weights, squared, first, second = fixed.reshape(len(BETWEEN), -1)
-    with np.errstate(all="ignore"):
-        q = (second - first**2 / weights) / estimate.dispersion
-        tau2 = np.nan_to_num(
-            np.maximum(q - sites + 1, 0) * estimate.dispersion / (weights - squared / weights)
-        ) * (sites > 1)
-        weights, first, second = random.reshape(len(WITH_TAU), -1)
-        variances = np.maximum((second - first**2 / weights) / (sites - 1), 1) / weights
-        means = np.where(sites > 1, last.beta + first / weights, np.nan)
-        return replace(
-            estimate,
-            tau2=tau2,
-            i2=np.maximum(1 - (sites - 1) / q, 0),
-            random_effects=(means, variances, sites - 1),
-        )
+def _freedom(formula: Formula, design: Design) -> float:
+    if formula.family == "cox":
+        return float(design.y.sum())
+    return len(design.y) - float(len(design.y) > 0 and not formula.common_intercept)

@@ -1,6 +1,7 @@
 """The models of the outcomes that the draws must agree with."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -36,21 +37,33 @@ def outcome_models(formulas: Sequence[Formula], encoding: Encoding, within: Floa
     models, later = [], {at for each in firsts for at in each.outcomes}
     for first in firsts:
         alike = [
-            each for each in formulas if each.outcomes & first.outcomes and not each.inputs & first.outcomes
+            each
+            for each in formulas
+            if each is first or (each.outcomes & first.outcomes and not each.inputs & first.outcomes)
         ]
-        terms: list[Term] = [
-            term for each in alike for term in each.terms if each is first or term[0].word != "offset"
-        ]
+        terms, subset = _merged(first, alike)
         others = [] if within is None else goes_with_the_outcome(first, encoding, within, encoding.rows)
         room = MAX_EXTRA_TERMS
         for at in others:
             column = schema.columns[at]
             if (
                 at not in later
-                and not (column.only_if or column.no_fill)
+                and not (column.only_if or column.no_fill or encoding.profiles[at].held)
                 and (room := room - column.width) >= 0
             ):
                 terms.append((Node("name", column.name),))
-        models.append(Formula(first.response, terms, first.family, schema))
+        models.append(Formula(first.response, terms, first.family, schema, subset=subset, most=np.inf))
         later -= first.outcomes
     return models
+
+
+def _merged(first: Formula, alike: list[Formula]) -> tuple[list[Term], Node | None]:
+    """The terms and the rows of them all. Where subsets differ, each subset gets slopes of its own."""
+    subsets, terms = list(dict.fromkeys(each.subset.node for each in alike)), list[Term]()
+    for each in alike:
+        terms += [term for term in each.terms if each is first or not term[0].is_call("offset")]
+        if len(subsets) > 1 and each.subset.node and not each.selectors & first.outcomes:
+            inside = Node("call", "I", (each.subset.node,))
+            slopes = [term for term in each.terms if not term[0].is_call("offset", "strata")]
+            terms += [tuple(dict.fromkeys((*term, inside))) for term in [(), *slopes]]
+    return terms, reduce(lambda a, b: a and b and Node("sign", "|", (a, b)), subsets)

@@ -39,19 +39,17 @@ def pool(labels: Sequence[str], estimates: Floats, variances: Floats, freedom: F
     ]
 
 
-def pool_estimates(labels: Sequence[str], draws: Sequence[Estimate]) -> Table:
+def pool_estimates(labels: Sequence[str], estimates: Sequence[Estimate]) -> Table:
     """An aliased term gets NaN."""
-    known = np.where(np.all([each.estimable for each in draws], axis=0), 1, np.nan)
-    variances = [np.diag(each.covariance if each.robust is None else each.robust) for each in draws]
-    freedom = max(float(np.mean([each.freedom for each in draws])), 1)
-    return pool(labels, known * np.array([each.beta for each in draws]), known * np.array(variances), freedom)
+    known = np.where(np.all([each.estimable for each in estimates], axis=0), 1, np.nan)
+    within = np.mean([np.diag(each.covariance) for each in estimates], axis=0)
+    betas = np.vstack([each.betas for each in estimates])
+    freedom = max(float(np.mean([each.freedom for each in estimates])), 1)
+    return pool(labels, known * betas, np.tile(known * within, (len(betas), 1)), freedom)
 
 
-def pool_random_effects(labels: Sequence[str], draws: Sequence[Estimate]) -> Table:
-    means, variances, freedom = np.array([each.random_effects for each in draws], dtype=float).swapaxes(0, 1)
-    tau2, i2 = (
-        np.mean(each, axis=0) + 0 * means[0]
-        for each in zip(*((each.tau2, each.i2) for each in draws), strict=True)
-    )
-    rows = pool(labels, means, variances, freedom.min(axis=0))
-    return [row | {"tau2": float(tau2[k]), "I2": float(i2[k])} for k, row in enumerate(rows)]
+def total_covariance(estimate: Estimate) -> Floats:
+    draws, known = len(estimate.betas), np.where(estimate.estimable, 1, np.nan)
+    deviations = estimate.betas - estimate.beta
+    between = deviations.T @ deviations / max(draws - 1, 1)
+    return np.asarray((estimate.covariance + (1 + 1 / draws) * between) * np.outer(known, known))

@@ -2,11 +2,15 @@
 
 from ..schema import Schema, fold
 from .analysis import SITE, Analysis
+from .descriptive import DESCRIPTIVE, check_descriptive
 from .formula import Formula
 from .values import position_of
 
 
 def check_analysis(analysis: Analysis, schema: Schema, *, noisy: bool) -> None:
+    if analysis.family in DESCRIPTIVE:
+        check_descriptive(analysis, schema)
+        return
     formula = Formula.of(analysis, schema)
     clusters = {fold(name) for name in (SITE, schema.group, schema.patient) if name}
     if analysis.cluster is not None and fold(analysis.cluster) not in clusters:

@@ -76,7 +76,7 @@ class Formula:
         subset: str | Node | None = None,
         most: float = MAX_TERMS,
     ) -> None:
-        self.family, self.common_intercept, self._schema = family, common_intercept, schema
+        self.family, self.common_intercept, self.schema = family, common_intercept, schema
         self.left, self.subset = Response(response, family, schema), Condition(subset, schema)
         self.terms = sorted({frozenset(each): each for each in terms}.values(), key=len)
         self._offsets = {
@@ -156,22 +156,35 @@ class Formula:
 
     def dropped(self, values: Values) -> dict[str, Flags]:
         """The rows that `design` leaves out, each under its first reason. All tables get the same keys."""
-        left, names = self.left, [each.name for each in self._schema.columns]
+        unusable = np.ones(len(values[0]), dtype=bool)
+        unusable[self.design(values).complete_rows()] = False
+        reasons = {OUTSIDE: self.subset(values) == 0} if self.subset.node else {}
+        reasons |= {
+            f"{self.schema.columns[at].name!r} is empty": np.isnan(values[at]) for at in sorted(self.columns)
+        }
+        reasons |= {reason: rows for reason, (_, rows) in self.undefined(values).items()}
+        reasons["the subset or a product has no value"] = unusable
+        for reason, rows in reasons.items():
+            reasons[reason], unusable = rows & unusable, unusable & ~rows
+        return reasons
+
+    def undefined(self, values: Values) -> dict[str, tuple[int, Flags]]:
+        """By reason, such as log(0): a column at fault, and the rows of the subset that it rules out."""
+        left, inside = self.left, self.subset(values) != 0
         pieces = {
             node: each.columns(values).sum(axis=0) for node, each in (self._factors | self._strata).items()
         }
         pieces |= {node: each(values) for node, each in self._offsets.items()}
-        pieces |= {node: numbers_of(node, self._schema)(values) for node in (*left.times, left.status)}
-        unusable = np.ones(len(values[0]), dtype=bool)
-        unusable[self.design(values).complete_rows()] = False
-        reasons = {OUTSIDE: self.subset(values) == 0} if self.subset.node else {}
-        reasons |= {f"{names[at]!r} is empty": np.isnan(values[at]) for at in sorted(self.columns)}
-        reasons |= {f"{node} has no value": np.isnan(each) for node, each in pieces.items() if node.parts}
+        pieces |= {node: numbers_of(node, self.schema)(values) for node in (*left.times, left.status)}
+        reasons = {}
+        for node, numbers in pieces.items():
+            columns = columns_in(node, self.schema)
+            recorded = np.isfinite(sum(values[at] for at in columns))
+            if node.parts:
+                reasons[f"{node} has no value"] = min(columns), inside & recorded & np.isnan(numbers)
         if left.entry and left.time:
-            reasons["the exit is not after the entry"] = left.entry(values) >= left.time(values)
-        reasons["a term or the subset has no value"] = unusable.copy()
-        for reason, flags in reasons.items():
-            reasons[reason], unusable = flags & unusable, unusable & ~flags
+            early = inside & (left.time(values) <= left.entry(values))
+            reasons["the exit is not after the entry"] = min(columns_in(left.times[-1], self.schema)), early
         return reasons
 
     def _special(self, function: str) -> list[Node]:

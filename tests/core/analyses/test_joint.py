@@ -94,8 +94,6 @@ def test_draws_carry_a_declared_interaction():
             "separated by 'flag',",
         ),
         ({"flag": lambda each: 1.0 * (each.index < 2)}, "died ~ flag", "binomial", "Fewer than 5 patients"),
-        ({}, "y ~ x", "binomial", "must be 0 or 1"),
-        ({}, "y ~ x", "poisson", "must be at least 0"),
         ({"few": lambda each: each.y.where(each.index < 2)}, "few ~ x * z", "gaussian", "too few rows"),
         ({"died": 0.0}, "Surv(time, died) ~ y", "cox", "No term can be estimated"),
     ],
@@ -148,6 +146,7 @@ def test_a_formula_is_checked_before_any_round_and_never_run(formula, cause):
 def test_a_shift_shows_where_the_conclusion_tips(tmp_path):
     tables = changed(cohort(gaps=0), y=lambda each: each.y.mask((each.arm == "old") & (each.index % 2 == 0)))
     options = "--formula", "y ~ arm + x + z", "--shift", "y=-1:1", "--draws", "3", "--method", "gaussian"
+    options += "--seed", "0"
     output = cli("analyze", *save(tables, tmp_path), "--out", tmp_path / "out", "--no-prefect", *options)
     shifted = pd.read_csv(tmp_path / "out/analysis/model.shifted.csv").query("term == 'armold'")
     assert np.polyfit(shifted["shift"], shifted.estimate, 1)[0] == pytest.approx(0.5, abs=0.06)

@@ -4,43 +4,50 @@ A gap in a covariate is offered candidates from the shared model, blind to the o
 by the outcomes' likelihood. So interactions, curves, hazards and sites' own slopes reach the draws.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import softmax
 
-from ..methods.encoding import Variable
-from ..methods.gaussian.fit import GaussianFit, draw_levels
-from ..methods.model import Model
-from ..methods.possible import made_possible
-from ..randomness import shared_stream
-from ..schema import Cells, Floats, Indices
-from ..study.formula import Formula
-from ..summary import Steps, together
-from . import newton
-from .families import Likelihood, log_likelihoods, mean_and_variance
+from ...methods.encoding import Variable
+from ...methods.gaussian.fit import GaussianFit, draw_levels
+from ...methods.model import Model
+from ...methods.possible import made_possible
+from ...randomness import shared_stream
+from ...schema import Cells, Floats, Indices
+from ...summary import Steps, together
+from ..families import log_likelihoods, mean_and_variance
+from ..newton import KIND
+from .parameters import Drawn, OutcomeModel
 
-ROUNDS = 7
+Draws = list[list[Floats]]
+
+SWEEPS = 7
 # Until then, a site with many gaps would seem to have slopes of its own, and would keep them.
-ROUNDS_WITH_JOINT_SLOPES = 4
+SWEEPS_WITH_JOINT_SLOPES = 4
 CANDIDATES = 12
 MIN_DONORS, NEIGHBOURS = 40, 10
-# Keeps a model finite when another column all but gives the outcome away.
-RIDGE = 0.1
 
 
-@dataclass(frozen=True)
-class _Drawn:
-    """One outcome's model at this site, as drawn for one sweep."""
-
-    formula: Formula
-    beta: Floats
-    baseline: Floats
-    dispersion: float
-
-    def predictors(self, values: list[Floats], rows: Indices) -> tuple[Floats, Floats]:
-        design = self.formula.design(values)
-        return design.y, self.beta @ design.x + design.offset + self.baseline[rows]
+def made_compatible(
+    chains: Sequence["Chain"], draws: Draws, models: Sequence[OutcomeModel], random: np.random.Generator
+) -> Steps[Draws]:
+    """One chain for each draw. They share their rounds, and all that is summed but their scores."""
+    starts = [each.estimate for each in models]
+    seed = f"{sum(each.rows for each in starts):.0f} {starts[0].dispersion:.3g} {starts[0].beta[0]:.3g}"
+    shared = shared_stream("coefficients", seed)
+    for number in range(SWEEPS):
+        for each in models:
+            each.look_at(draws)
+        if number:  # The first sweep has the fit to the filled table.
+            own_slopes = number >= SWEEPS_WITH_JOINT_SLOPES
+            yield from together(KIND, {str(each.formula.response): each.refit(own_slopes) for each in models})
+        draws = [
+            chain.sweep(values, [each.draw(m, shared, random) for each in models])
+            for m, (chain, values) in enumerate(zip(chains, draws, strict=True))
+        ]
+    return draws
 
 
 class Chain:
@@ -59,51 +66,8 @@ class Chain:
             for _ in range(CANDIDATES if self._absent else 0)
         ]
 
-    def run(
-        self, values: list[Floats], models: list[Formula], estimates: list[newton.Estimate], seed: str
-    ) -> Steps[list[Floats]]:
-        """All sites must give the same `seed`."""
-        shared, hidden = shared_stream("coefficients", seed), {at for each in models for at in each.outcomes}
-        for number in range(ROUNDS):
-            designs = [each.design(values) for each in models]
-            used = [each.complete_rows() for each in designs]
-            steps = {
-                str(each.response): newton.step(each, design.subset(rows), last, between=True, ridge=RIDGE)
-                for each, design, rows, last in zip(models, designs, used, estimates, strict=True)
-            }
-            results, drawn = list((yield from together(newton.KIND, steps)).values()), []
-            for formula, design, rows, last, (estimate, own) in zip(
-                models, designs, used, estimates, results, strict=True
-            ):
-                beta = estimate.beta + _normal(estimate.covariance, shared)
-                if number >= ROUNDS_WITH_JOINT_SLOPES:
-                    beta = self._own_slopes(beta, estimate, last, own)
-                baseline = np.full(len(self._cells), np.nan)
-                if own.weight:
-                    # The intercept follows the slopes, so that the mean prediction stays.
-                    moved = np.mean((beta - last.beta) @ design.x[:, rows])
-                    baseline[rows] = (
-                        own.baseline
-                        - moved
-                        + self._random.normal() * (estimate.dispersion / max(own.weight, 1)) ** 0.5
-                    )
-                drawn.append(_Drawn(formula, beta, baseline, estimate.dispersion))
-            values, estimates = self._sweep(values, drawn, hidden), [estimate for estimate, _ in results]
-        return values
-
-    def _own_slopes(
-        self, beta: Floats, estimate: newton.Estimate, last: newton.Estimate, own: Likelihood
-    ) -> Floats:
-        """Around the joint ones, where sites differ by two standard deviations more than chance."""
-        assert estimate.random_effects
-        by_chance = 1 - 1 / (1 + np.sqrt(8 / np.maximum(estimate.random_effects[2], 1)))
-        tau = np.sqrt(estimate.tau2 * (estimate.i2 > by_chance))
-        information = own.information / estimate.dispersion
-        score = own.scores.sum(axis=1) / estimate.dispersion - information @ (beta - last.beta)
-        covariance = np.linalg.inv(np.eye(len(tau)) + information * np.outer(tau, tau))
-        return np.asarray(beta + tau * (covariance @ (tau * score) + _normal(covariance, self._random)))
-
-    def _sweep(self, values: list[Floats], drawn: list[_Drawn], hidden: set[int]) -> list[Floats]:
+    def sweep(self, values: list[Floats], drawn: list[Drawn]) -> list[Floats]:
+        hidden = {at for each in drawn for at in each.formula.outcomes}
         encoding, values, cells = self._model.encoding, list(values), self._cells
         in_order = replace(cells, values=values, groups=0 * cells.groups, labels=("",), blank=None)
         inputs = {at for each in drawn for at in each.formula.inputs} - hidden
@@ -132,7 +96,7 @@ class Chain:
         return self._model.with_rules(cells, values)
 
     def _moved_as_a_whole(
-        self, variable: Variable, encoded: Floats, values: list[Floats], drawn: list[_Drawn]
+        self, variable: Variable, encoded: Floats, values: list[Floats], drawn: list[Drawn]
     ) -> Floats:
         """The mean of a column that this site lacks shows in the slopes of the terms it interacts with."""
         at, j, everyone = variable.position, variable.span.start, np.arange(len(encoded))
@@ -192,7 +156,7 @@ class Chain:
         return made_possible(numbers, encoding.table.columns[at], encoding.profiles[at])
 
     def _choose(
-        self, offers: Floats, position: int, rows: Indices, values: list[Floats], drawn: list[_Drawn]
+        self, offers: Floats, position: int, rows: Indices, values: list[Floats], drawn: list[Drawn]
     ) -> Floats:
         everyone, weights = np.tile(rows, len(offers)), np.zeros(offers.size)
         tried = [offers.ravel() if at == position else each[everyone] for at, each in enumerate(values)]
@@ -205,7 +169,7 @@ class Chain:
         weights[0] = np.maximum(weights[0], -1e299)
         return np.asarray(np.sum(offers * draw_levels(softmax(weights, axis=0), self._random), axis=0))
 
-    def _redraw_outcome(self, drawn: _Drawn, values: list[Floats], all_drawn: list[_Drawn]) -> None:
+    def _redraw_outcome(self, drawn: Drawn, values: list[Floats], all_drawn: list[Drawn]) -> None:
         """From its own model, if the response is a plain column that no other model takes in."""
         formula, encoding, random = drawn.formula, self._model.encoding, self._random
         at = min(formula.outcomes)
@@ -226,14 +190,3 @@ class Chain:
         values[at] = values[at].copy()
         tidy = column.numeric and not self._model.raw
         values[at][rows] = made_possible(outcome, column, encoding.profiles[at]) if tidy else outcome
-
-
-def _normal(covariance: Floats, random: np.random.Generator | np.random.RandomState) -> Floats:
-    """Aliased terms have no variance, and get 0."""
-    spread = np.sqrt(np.maximum(np.diag(covariance), 0))
-    unit = np.where(spread > 0, spread, 1)
-    correlation = covariance / np.outer(unit, unit)
-    # With nearly collinear terms, rounding can leave a negative eigenvalue.
-    lift = 1e-6 - min(np.linalg.eigvalsh(correlation)[0], 0)
-    root = np.linalg.cholesky(correlation + lift * np.eye(len(unit)))
-    return np.asarray(spread * (root @ random.standard_normal(len(unit))))

@@ -1,0 +1,1 @@
+"""Regressions on exact totals: their guards, their draws, their fit and its checks."""
