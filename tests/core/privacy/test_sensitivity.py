@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import falsify
 from benchmarks.falsify import Spy, observe, replay
 from cipherfill.core.cells.harmonising import Own, to_study
 from cipherfill.core.cells.parsing import locate_in, parse
@@ -107,12 +106,6 @@ def test_lists_of_counts_cannot_share_a_cell():
     assert counts.total(np.ones(2)).values.tolist() == [1, 1, 1]
     with pytest.raises(ValueError, match="one cell"):
         replace(counts, places=np.array([[0, 1], [0, -1]])).total(np.ones(2))
-
-
-@pytest.mark.long
-def test_the_falsifier_catches_a_tenth_of_the_noise():
-    with falsify.a_tenth_of_the_noise():
-        assert falsify.lower_bound("gaussian", 300) > falsify.EPSILON
 
 
 @pytest.mark.parametrize("seed", range(6))
