@@ -23,6 +23,7 @@ def check_study(
     home: o.HomeFolder = Path(),
 ) -> None:
     """Check a study, and a site's table against it. Nothing is sent."""
+    from ..core.analyses.own_table import check_tables, findings_of
     from ..core.cells.parsing import absent_columns
     from ..core.findings.alone import look_alone
     from ..storage.exchange import Exchange, Unreachable
@@ -55,7 +56,8 @@ def check_study(
                 warn(doubt)
         if absent := absent_columns(source.frame, content.table):
             warn(f"{source.name} has no column {', '.join(map(repr, absent))}. Is it misspelt?")
-        for finding in look_alone(cells, content.table):
+        check_tables(content, {source.name: cells})
+        for finding in [*look_alone(cells, content.table), *findings_of(content, cells)]:
             show_finding(finding)
         if party and own and to_sum(party, content, cells) is not cells:
             warn(guards.held_back(party.name))

@@ -14,6 +14,7 @@ from typing import Literal
 
 import numpy as np
 
+from ..core.cells.fingerprints import Prints
 from ..core.errors import InputError
 from ..core.noisy.batches import upgraded
 from ..core.noisy.shared import SharedModel
@@ -100,18 +101,35 @@ class SiteKeeper(ModelKeeper):
 
     def marks(self, name: str) -> Marks:
         stored = self.once(f"marks-{name}", lambda: Journal(self._home / MARKS).recall(name) or MARKS_FORMAT)
-        if stored[:1] != MARKS_FORMAT:
-            raise InputError(f"{self._home / MARKS / name} is from a later release. Upgrade cipherfill.")
-        return Marks(*np.frombuffer(stored[1:], "<u8").reshape(2, -1))
+        return _decode_marks(stored, self._home / MARKS / name)
 
     def mark(self, name: str, marks: Marks) -> None:
         self.marks(name)  # A resumed run must find them as they were.
-        content = np.array([marks.keys, marks.values], dtype="<u8").tobytes()
-        Journal(self._home / MARKS).keep(name, MARKS_FORMAT + content)
+        _write_marks(self._home, name, marks)
 
     def save(self, model: SharedModel) -> None:
         self.model = model
         write_atomically(self._home / MODEL, model.model_dump_json().encode(), mode=PRIVATE_FILE)
+
+
+def rename_marks(home: Path, old: Prints, new: Prints) -> None:
+    """For patients whose keys have changed."""
+    for path in (home / MARKS).glob("[!.]*"):
+        marks = _decode_marks(Journal(path.parent).recall(path.name) or MARKS_FORMAT, path)
+        renamed = Marks().updated(old, new).of(marks.keys)
+        _write_marks(home, path.name, Marks().updated(np.where(renamed, renamed, marks.keys), marks.values))
+
+
+def _write_marks(home: Path, name: str, marks: Marks) -> None:
+    Journal(home / MARKS).keep(
+        name, MARKS_FORMAT + np.array([marks.keys, marks.values], dtype="<u8").tobytes()
+    )
+
+
+def _decode_marks(content: bytes, path: Path) -> Marks:
+    if content[:1] != MARKS_FORMAT:
+        raise InputError(f"{path} is from a later release. Upgrade cipherfill.")
+    return Marks(*np.frombuffer(content[1:], "<u8").reshape(2, -1))
 
 
 def _encode(account: Account) -> bytes:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.analyses.answer import Answer
+from ..core.analyses.own_table import findings_of
 from ..core.findings.alone import look_alone
 from ..core.findings.compared import find
 from ..core.methods.census import Action
@@ -47,7 +48,7 @@ class SiteResult:
     @cached_property
     def findings(self) -> list[Finding]:
         census = self.imputation.learned.census
-        return (
+        return findings_of(self.plan, self.cells) + (
             look_alone(self.cells, census.encoding.table)
             if census.rough
             else find(self.cells, census.encoding)

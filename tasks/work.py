@@ -121,11 +121,12 @@ class AtSite(Imputing):
             self.keeper.withheld = patients.withheld_from(self._run, register, self.keeper)
             self.keeper.account()
 
-    def steps(self, sites: int) -> Steps[Callable[[], Imputation]]:
-        if self._study.sums_exactly:
+    def _rounds(self, plan: Plan, sites: int, occasion: Occasion) -> Steps[Callable[[], Imputation]]:
+        if plan.sums_exactly:
             self._home.state.remember(fingerprints.of_rows(self.summed or self.cells, self._study.table))
             self._home.state.keep_summed(self._packed)
-        return super().steps(sites)
+        absent = sites < len(self._study.sites) and not plan.answers_by_batch
+        return super()._rounds(plan, sites, replace(occasion, lacks_a_site=absent))
 
 
 def to_sum(home: Home, study: Study, cells: Cells) -> Cells:

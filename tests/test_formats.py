@@ -19,6 +19,8 @@ from cipherfill.storage.privacy import read_account, read_shared_model
 from cipherfill.storage.rows import unpack_cells
 from cipherfill.storage.study_file import read_study
 
+needs_pandas_3 = pytest.mark.skipif(pd.__version__.startswith("2."), reason="The pickles hold its frames")
+
 
 @pytest.fixture
 def stored(tmp_path):
@@ -66,6 +68,8 @@ def test_a_model_fills_as_it_did(method, stored):
 
 
 @pytest.mark.parametrize("name", ["svd", "gaussian", "frames"])
+@needs_pandas_3
+@pytest.mark.slow
 def test_a_pickled_estimator_fills_as_it_did(name, stored):
     """In a new process, which has imported nothing that would make an old module's name known."""
     script = """
@@ -121,6 +125,7 @@ def test_a_sites_account_model_and_rows_open(second):
     )
 
 
+@needs_pandas_3
 def test_a_forest_fills_as_it_did_from_a_model_and_from_a_pickle(second):
     cli("apply", second / "forest.model.json", second / "new.csv", "--out", second / "out")
     assert pd.read_csv(second / "out/new.csv").equals(pd.read_csv(second / "forest.expected.csv"))

@@ -59,7 +59,7 @@ def share_noisily(
     # The cells that evaluation hides must not have shaped the model that it tests.
     visible = hide_row_by_row(cells, plan.table, purpose_of(plan.model)) if plan.model.evaluate else cells
     learning = replace(session, cells=visible)
-    if not occasion.trial:
+    if not (occasion.trial or occasion.lacks_a_site):
         yield from relearn(learning)
     summed = yield from learn_from_new_patients(learning)
     if not occasion.trial:

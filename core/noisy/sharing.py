@@ -64,10 +64,14 @@ class Occasion:
     run: str = ""
     today: date = field(default_factory=lambda: datetime.now(UTC).date())
     trial: bool = False
+    lacks_a_site: bool = False
+    """A question is asked only once, so it waits for all."""
 
     def holds_back(self, analysis: Analysis) -> str | None:
         if analysis.after and analysis.after > self.today:
             return f"It waits for its `after` date, {analysis.after}."
+        if self.lacks_a_site:
+            return "It waits for a run in which all sites take part."
         return "It waits for a run that is not a trial." if self.trial else None
 
 

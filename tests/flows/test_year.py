@@ -19,6 +19,7 @@ import pytest
 from consortium import CIPHERFILL, SITES, Consortium, cli, finish, hospitals, save, spawn
 
 from cipherfill.core.privacy.budget import rho_of
+from cipherfill.core.study import RESERVE
 from cipherfill.storage.home import Home
 from cipherfill.storage.privacy import read_account
 from deployments.rehearse import FINAL, Cluster
@@ -153,7 +154,7 @@ def lose_power(year, posts):
         year.start("lyon")
 
     year.month(year.held_up(restart))
-    year.wait(lambda: f"prefect.flow-run.Crashed: lyon in {year.runs()[-1]}" in posts)
+    year.wait(lambda: any(f"lyon in {year.runs()[-1]} crashed" in each for each in posts))
 
 
 def cancel_a_run(year):
@@ -168,6 +169,7 @@ def cancel_a_run(year):
     assert "stopped" in year.status()["recent"][0]["error"]
 
 
+@pytest.mark.slow
 def test_runs_outlive_a_power_loss_a_cancellation_and_the_server(tmp_path, webhook):
     with ExitStack() as stack:
         year, (url, posts) = Year(tmp_path, stack), webhook
@@ -197,7 +199,7 @@ def test_twelve_runs_end_with_every_table_filled_the_audit_whole_and_the_bound_k
         year.grow(450)
         year.cut_power("nice")
         year.month(absent=["nice"])
-        year.wait(lambda: f"cipherfill.site.late: nice in {year.runs()[-1]}" in posts)
+        year.wait(lambda: any(f"nice in {year.runs()[-1]} is late" in each for each in posts))
         year.start("nice")
         year.month()
 
@@ -248,4 +250,4 @@ def test_twelve_runs_end_with_every_table_filled_the_audit_whole_and_the_bound_k
         filled = pd.read_csv(homes[name] / "out" / f"{name}.csv")
         assert len(filled) == 700 and filled.notna().all(axis=None)
         spent = read_account(homes[name]).spent
-        assert len(spent) == 700 and 0.9 < spent.max() / rho_of(3, 1e-6) <= 1
+        assert len(spent) == 700 and 0.9 < spent.max() / rho_of(3, 1e-6) / (1 - RESERVE) <= 1
