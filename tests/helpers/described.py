@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from benchmarks.descriptive import split
 from cipherfill.core.analyses.descriptive import answer_descriptively
-from cipherfill.core.cells.parsing import locate_in, parse
-from cipherfill.core.schema import Column, Schema
 from cipherfill.core.study.analysis import Analysis
 from cipherfill.core.summary import Summary, advance, run_in_the_clear
 
@@ -24,19 +23,6 @@ def cohort(rows, seed=0):
             "died": 1.0 * (death < loss),
         }
     )
-
-
-def split(frame, sites=3):
-    """The schema, and each site's cells."""
-    schema = Schema(
-        columns=[
-            Column(name=name, type="numeric")
-            if values.dtype.kind in "fi"
-            else Column(name=name, type="categorical", levels=sorted(values.dropna().unique()))
-            for name, values in frame.items()
-        ]
-    )
-    return schema, [parse(frame[k::sites], schema, locate_in("a site")) for k in range(sites)]
 
 
 def recorded(steps, totals):
