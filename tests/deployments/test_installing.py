@@ -99,6 +99,11 @@ def running(command, log, **options):
         process.wait()
 
 
+def serves_the_ui(port):
+    url, headers = f"http://127.0.0.1:{port}/v2/runs", {"Accept": "text/html"}
+    return "<html" in httpx.get(url, headers=headers, timeout=60, trust_env=False).text
+
+
 def outcomes(home):
     state = Home(home).state
     return [each for run in state.runs() if (each := state.outcome(run))]
@@ -124,7 +129,7 @@ def test_the_guide_leads_from_a_bundle_to_a_scheduled_run(tmp_path):
                     return response.json() if response.is_success else []
 
                 wait(lambda: any(each["auto_scheduled"] for each in runs()))
-                assert "<html" in client.get("http://127.0.0.1:4200/v2/runs").text
+            assert serves_the_ui(4200)
             wait(lambda: all(len(outcomes(tmp_path / site)) > 1 for site in SITES))
             (tmp_path / "completed").touch()
             wait((tmp_path / "ended").exists)
@@ -198,4 +203,4 @@ def test_the_image_takes_part_by_default_with_a_read_only_root(image, tmp_path):
         contained("prefect", "server", "start", "--port", str(port)), tmp_path / "server.log"
     ) as wait:
         wait(lambda: httpx.get(f"http://127.0.0.1:{port}/api/health", trust_env=False).is_success)
-        assert "<html" in httpx.get(f"http://127.0.0.1:{port}/v2/runs", trust_env=False).text
+        assert serves_the_ui(port)
