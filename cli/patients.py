@@ -25,9 +25,10 @@ def patients(
     ] = False,
     accept: Annotated[
         bool,
-        typer.Option(
-            "--accept", help="Vouch that those who match no earlier patient are new; forget leavers."
-        ),
+        typer.Option("--accept", help="Vouch that those who match no earlier patient are new."),
+    ] = False,
+    forget: Annotated[
+        bool, typer.Option("--forget", help="Erase the remembered cells of patients who have left.")
     ] = False,
 ) -> None:
     """Check that the table's patients can be traced to the privacy account, and settle any doubt."""
@@ -41,7 +42,7 @@ def patients(
     if write_off and accept:
         raise InputError("Give either --write-off or --accept.")
     with party.locked(seconds=0):
-        if (id_map or write_off or accept) and party.state.unfinished():
+        if (id_map or write_off or accept or forget) and party.state.unfinished():
             raise InputError("A run is open at this site. Let it end, or end it with `cipherfill abort`.")
         table = party.table(study)
         register = Register(party, study, table, table.cells(study))
@@ -51,13 +52,15 @@ def patients(
             say(f"{register.write_off():,} patients will not be summed again.")
         if accept:
             register.accept()
-        doubts, withheld = register.doubts(), register.examine().withheld
+        if forget:
+            register.forget()
+        doubts, in_doubt = register.doubts(), register.in_doubt
     for doubt in doubts:
         warn(doubt)
-    if len(withheld):
+    if in_doubt:
         say(WAYS_ON)
         raise typer.Exit(1)
-    say("The next run leaves no patient out for doubt of who they are.", "bold green")
+    say("There is nothing to decide before the next run.", "bold green")
 
 
 def _read_map(path: Path) -> dict[str, str]:

@@ -27,6 +27,9 @@ MEANINGS = {
     "regression counts": "How many rows each analysis has, by its terms and its outcome",
     "regression": "Each analysis’s scores and information, and sums of the sites’ weighted estimates",
     "noisy regression": "Each analysis’s scores and their products, limited for each patient, with noise",
+    "regression tables": "Lower bounds of counts, then the counts and sums of a baseline table or of curves",
+    "noisy survival": "Counts of events and of censored patients, by group and period, with noise",
+    "noisy table": "Counts and capped sums for a baseline table, by group, with noise",
     "evaluation": "The sums of the fit again, with a column hidden at each site. The errors were not shared",
 }
 

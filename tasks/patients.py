@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.cells.columns import read_labels
-from ..core.cells.fingerprints import Prints, of_text
+from ..core.cells.fingerprints import Prints, of_texts
 from ..core.cells.parsing import find_column
 from ..core.cells.patients import refuse_visits, repeating_ids, rows_of_repeated_ids
 from ..core.errors import InputError
@@ -28,7 +28,7 @@ from ..crypto.errors import BadMessage
 from ..crypto.messages import Message, file_name
 from ..storage.home import Home
 from ..storage.patients import Memory, mark_run, read_patients, summed_nobody, write_patients
-from ..storage.privacy import read_account, read_spent, write_account
+from ..storage.privacy import read_account, read_spent, rename_marks, write_account
 from ..storage.tables import Table
 
 LASTING: tuple[Doubt, ...] = ("matched", "changed", "visits")
@@ -63,6 +63,11 @@ class Register:
         withheld = np.union1d(traced.withheld, patient_keys(self._table.cells(self._study), schema)[repeated])
         return replace(traced, withheld=withheld, doubts=traced.doubts | doubts)
 
+    @property
+    def in_doubt(self) -> bool:
+        """Whether patients are left out until the operator decides."""
+        return bool(self.examine().doubts.keys() & {"renewed", "restored"})
+
     def doubts(self) -> list[str]:
         return [wording.doubt(*each) for each in self.examine().doubts.items()]
 
@@ -76,24 +81,35 @@ class Register:
 
     def rename(self, names: Mapping[str, str]) -> int:
         """From old ids to new, in canonical spelling. Returns how many were known."""
-        old = np.array([of_text(each) for each in names], dtype=np.uint64)
+        old, new = of_texts(names), of_texts(names.values())
         if not (self._study.table.patient and (count := int(np.isin(old, self._known.keys).sum()))):
             raise InputError("None of the map's old ids is one that this site has used. Are they swapped?")
-        self._account, self._known = renamed(self._account, self._known, names, basis_of(self._study.table))
+        self._account, self._known = renamed(
+            self._account, self._known, old, new, basis_of(self._study.table)
+        )
+        rename_marks(self._home.folder, old, new)
         self._save(self.examine(), decision=f"gave new ids to {count:,} patients, by a map")
         return count
 
     def accept(self) -> None:
-        """The operator vouches that whoever matches no earlier patient is new. Leavers are forgotten."""
+        """The operator vouches that whoever matches no earlier patient is new."""
         if self.forgotten:
-            raise InputError(wording.doubt("restored", len(np.unique(self._keys))))
-        traced = replace(self._trace(NEVER), rows=Rows.of(self._cells, self._study.table))
-        self._save(traced, decision="vouched that the patients who match no earlier one are new")
+            raise InputError(self.doubts()[0])
+        self._save(self._trace(NEVER), decision="vouched that the patients who match no earlier one are new")
+
+    def forget(self) -> None:
+        """Erase what is remembered of the cells of those who have left. Their debts stay."""
+        if self.in_doubt:
+            raise InputError(
+                "It is in doubt who has left. Settle that first: see `cipherfill site patients`."
+            )
+        traced = replace(self.examine(), rows=Rows.of(self._cells, self._study.table))
+        self._save(traced, decision="erased what was remembered of the patients who had left")
 
     def write_off(self) -> int:
         """All who are in doubt are taken to have spent everything. Returns how many they are."""
         budget, doubtful = budget_of(self._study), self.examine().withheld
-        if not len(doubtful):
+        if not self.in_doubt:
             raise InputError("No patient is in doubt, so there is nothing to write off.")
         owing = np.union1d(doubtful, self._account.keys) if self.forgotten else doubtful
         self._account = self._account.written_off(owing, budget.rho, budget.reserve)
@@ -128,6 +144,8 @@ class Register:
         self._known = traced.rows
         self._account = traced.account.opened_for(self._known.keys, traced.account.basis)
         write_account(self._home.folder, self._account)
+        if len(traced.links[0]):
+            rename_marks(self._home.folder, *traced.links)
         write_patients(self._home.folder, self._memory, self._known)
 
 

@@ -32,6 +32,7 @@ CASES = {
     "The same, with a wide table": Case(wide=True),
     "Logistic and linear models, with visits": Case(("logistic", "linear"), visits=3),
     "Poisson and Cox models": Case(("poisson", "cox")),
+    "Curves and a baseline table": Case(("km", "describe")),
     "Imputation, under forged totals": Case(visits=3, forged=True),
     "Logistic and Cox models, under forged totals": Case(("logistic", "cox"), forged=True),
 }

@@ -4,7 +4,7 @@ Sites store them between runs, so the recipe is part of the site state's format.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,10 @@ Prints = NDArray[np.uint64]
 
 def of_text(text: str) -> np.uint64:
     return np.uint64(int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "little"))
+
+
+def of_texts(texts: Iterable[str]) -> Prints:
+    return np.array([of_text(each) for each in texts], dtype=np.uint64)
 
 
 def scramble(words: Prints) -> Prints:
@@ -33,7 +37,7 @@ def of_cells(cells: Cells, schema: Schema) -> Iterator[Prints]:
         if column.numeric:
             words = (values[seen] + 0.0).view(np.uint64)
         else:
-            levels = np.array([of_text(fold(level)) for level in column.levels], dtype=np.uint64)
+            levels = of_texts(map(fold, column.levels))
             words = levels[values[seen].astype(np.intp)]
         prints = np.zeros(len(cells), dtype=np.uint64)
         prints[seen] = scramble(words ^ of_text(fold(column.name)))

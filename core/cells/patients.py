@@ -49,7 +49,7 @@ def read_cells(
         hint = suggest(schema.patient, frame.columns)
         raise InputError(f"{locate(None)} has no column {schema.patient!r} to tell patients apart by. {hint}")
     codes, labels = read_labels(frame[column], MISSING)
-    patients = np.array([fingerprints.of_text(each) for each in labels], dtype=np.uint64)[codes]
+    patients = fingerprints.of_texts(labels)[codes]
     if len(empty := np.flatnonzero(patients == fingerprints.of_text(""))) and required:
         where = locate(int(empty[0]))
         raise InputError(f"{where}: column {schema.patient!r} is empty. Give every row its patient.")
@@ -103,7 +103,7 @@ def refuse_visits(schema: Schema, frame: pd.DataFrame, ids: Iterable[str] | None
 
 
 def repeating_ids(schema: Schema, frame: pd.DataFrame, ids: Iterable[str] | None = None) -> Iterator[str]:
-    """The columns outside the model that may name patients with several rows.
+    """The columns that may name patients with several rows.
 
     `ids` names the columns that are known to hold ids. Without it, they are told by their values.
     """
@@ -111,9 +111,11 @@ def repeating_ids(schema: Schema, frame: pd.DataFrame, ids: Iterable[str] | None
     declared = None if ids is None else set(map(name_key, ids))
     for label, series in frame.items():
         name, grouping = spell(label), name_key(label) == name_key(schema.group or "\0")
-        if schema.position(name) is not None:
-            continue
-        if name in named or grouping or (_holds_ids(series) if declared is None else fold(name) in declared):
+        if (at := schema.position(name)) is not None:  # Ids that repeat can pass for a category.
+            suspect = schema.columns[at].width > 2 * VISITS and fold(name).endswith("id")
+        else:
+            suspect = _holds_ids(series) if declared is None else fold(name) in declared
+        if suspect or grouping or name in named:
             codes, labels = read_labels(series, MISSING)
             sizes = np.bincount(codes, minlength=len(labels))[[key != "" for key in labels]]
             if len(sizes) > 2 and sizes.max() > 1:

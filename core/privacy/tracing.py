@@ -5,7 +5,7 @@ there. A key that vanishes hands its debt to the one new key that is its likenes
 when most keys vanish together are all new ones in doubt.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -79,6 +79,8 @@ class Traced:
     """The keys that must not be summed."""
     doubts: dict[Doubt, int]
     """How many patients each concerns."""
+    links: tuple[Prints, Prints] = (no_keys(), no_keys())
+    """Old keys, and the new ones that they have become."""
 
 
 def trace(
@@ -106,12 +108,12 @@ def trace(
         return Traced(account, known, withheld, {"renewed": len(withheld)} if len(withheld) else {})
     account = replace(account.handed_on(*links.pairs()), basis=now.basis)
     remembered = now.with_departed(known, links.gone & ~np.isin(known.keys, now.keys))
-    return Traced(account, remembered, no_keys(), {kind: count for kind, count in doubts.items() if count})
+    doubts = {kind: count for kind, count in doubts.items() if count}
+    return Traced(account, remembered, no_keys(), doubts, links.pairs())
 
 
-def renamed(account: Account, known: Rows, names: Mapping[str, str], basis: str) -> tuple[Account, Rows]:
+def renamed(account: Account, known: Rows, old: Prints, new: Prints, basis: str) -> tuple[Account, Rows]:
     """After the operator's word on which new id each old one has become."""
-    old, new = (_keys_of(each) for each in (names.keys(), names.values()))
     old, new = old[np.isin(old, known.keys)], new[np.isin(old, known.keys)]
     # A new id that has been summed already, and is not itself renamed, now owes for both.
     own = np.setdiff1d(np.intersect1d(new, known.keys), old)
@@ -216,16 +218,12 @@ def _whole(marks: Marks) -> Prints:
     return fingerprints.scramble(prints)
 
 
-def _keys_of(ids: Iterable[str]) -> Prints:
-    return np.array([fingerprints.of_text(each) for each in ids], dtype=np.uint64)
-
-
 def _respellings(fresh: Prints, ids: Iterable[str], keys: Prints) -> Iterator[Prints]:
     """The keys that the rows would have if their ids had more or fewer leading zeros."""
     ids, wanted = list(ids), set(fresh.tolist())
     spellings = {
-        key: _keys_of(sorted(respelt(each)))
-        for key, each in zip(_keys_of(ids).tolist(), ids, strict=True)
+        key: fingerprints.of_texts(sorted(respelt(each)))
+        for key, each in zip(fingerprints.of_texts(ids).tolist(), ids, strict=True)
         if key in wanted
     }
     table = np.zeros((len(spellings) + 1, max(map(len, spellings.values()), default=0)), dtype=np.uint64)

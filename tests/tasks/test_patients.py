@@ -5,12 +5,13 @@ import shutil
 
 import pandas as pd
 import pytest
-from consortium import Consortium, cli, hospitals, save
+from consortium import ROOT, Consortium, cli, hospitals, save
 
 from cipherfill.storage.home import Home
+from cipherfill.storage.patients import read_patients
 from cipherfill.storage.privacy import read_account
+from cipherfill.tasks.patients import Register, caveats
 
-pytestmark = pytest.mark.slow
 ROWS = 300
 
 
@@ -39,6 +40,7 @@ class Registry:
         return cli("site", "patients", "--home", self.home, *options, status=status)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["--map", "--accept", "--write-off"])
 def test_renewed_ids_are_not_summed_until_the_operator_has_decided(way, tmp_path):
     registry = Registry(tmp_path)
@@ -57,7 +59,13 @@ def test_renewed_ids_are_not_summed_until_the_operator_has_decided(way, tmp_path
     assert paid == (ROWS if way == "--write-off" else 2 * ROWS)
     assert ("But:" in facts["privacy"]["statement"]) == (way == "--accept")
 
+    registry.export(3 * ROWS - 2)
+    for option, remembered in [("--accept", 3 * ROWS), ("--forget", 3 * ROWS - 2)]:
+        registry.patients(option)
+        assert len(read_patients(registry.home)[1].keys) == remembered
 
+
+@pytest.mark.slow
 @pytest.mark.parametrize("part", [".", "privacy", "privacy/account"])
 def test_a_site_that_is_restored_from_an_old_backup_sums_no_one_twice(part, tmp_path):
     registry = Registry(tmp_path)
@@ -79,3 +87,30 @@ def test_a_site_that_is_restored_from_an_old_backup_sums_no_one_twice(part, tmp_
     paid, facts = registry.run(3 * ROWS)
     assert (paid, "But:" in facts["privacy"]["statement"]) == (ROWS, False)
     assert len(Home(registry.home).state.runs()) == 5
+
+
+@pytest.mark.parametrize("remembered", [False, True], ids=["release 0.2", "release 0.3"])
+def test_a_stored_site_knows_its_patients_and_its_runs(remembered, tmp_path):
+    stored = shutil.copytree(ROOT / "tests/formats/2", tmp_path / "stored")
+    if remembered:
+        shutil.copy(ROOT / "tests/formats/3/patients/patients", stored / "lyon/privacy")
+        assert read_patients(stored / "lyon")[1].marks.shape[0] == 150
+    home = Home(stored / "lyon")
+    study = home.approved().model_copy(update={"exchange": str(stored / "exchange")})
+
+    def doubts():
+        return Register(home, study, table := home.table(study), table.cells(study)).examine().doubts
+
+    assert (doubts(), caveats(home, study)) == ({}, [])
+    table = pd.read_csv(stored / "lyon/lyon.csv", dtype=str)
+    table.assign(patient="0" + table.patient).to_csv(stored / "lyon/lyon.csv", index=False)
+    assert doubts() == {"respelt": 150}
+    shutil.rmtree(stored / "lyon/runs")
+    assert doubts() == {"restored": 150}
+
+
+def test_a_new_noisy_study_must_say_what_a_patient_is(tmp_path):
+    consortium = Consortium(tmp_path, noisy=True)
+    consortium.amend(('patient = "patient"', ""), approvers=[])
+    for command in (["study", "check"], ["site", "approve"]):
+        assert "what a patient is" in cli(*command, consortium.study, "--home", tmp_path / "lyon", status=2)

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 from cipherfill import InputError
+from cipherfill.core.cells.detection import detect_schema
+from cipherfill.core.cells.fingerprints import of_texts
 from cipherfill.core.cells.parsing import locate_in
 from cipherfill.core.cells.patients import read_cells, repeating_ids, rows_of_repeated_ids, with_patient
 from cipherfill.core.privacy.account import Account, basis_of, patient_keys
@@ -80,7 +82,7 @@ def test_when_all_ids_are_renewed_no_one_is_summed_until_a_map_is_given(seed, re
         owed, traced = follow(state, after, schema())
         assert (set(owed), traced.doubts) == ({np.inf}, {"renewed": OLD + NEW})
         state = traced.account, traced.rows
-    state = renamed(*state, dict(zip(table().id, after.id, strict=True)), basis_of(schema()))
+    state = renamed(*state, of_texts(table().id), of_texts(after.id), basis_of(schema()))
     assert follow(state, after, schema())[0] == RIGHT
 
 
@@ -157,6 +159,13 @@ def test_an_id_that_repeats_is_never_taken_for_many_patients(ids):
     assert list(repeating_ids(schema(None), frame.assign(seen="2020-01-02", ward="A1"))) == ["uniquepid"]
     with pytest.raises(InputError, match="'uniquepid' looks like patients"):
         with_patient(schema(None), [frame], {"id": "id", "uniquepid": "id"})
+
+
+def test_nor_is_one_that_passes_for_a_category():
+    frame = table(90)[NUMBERS].assign(uniquepid=[f"002-{row // 3}" for row in range(90)])
+    detected, passed = detect_schema([(frame, locate_in("table"))])
+    with pytest.raises(InputError, match="'uniquepid' looks like patients"):
+        with_patient(detected, [frame], passed)
 
 
 def test_a_second_visit_withholds_only_its_own_patient():
