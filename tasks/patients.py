@@ -75,7 +75,7 @@ class Register:
         """Bring the account up to date for a run. Returns the keys that the run must not sum."""
         mark_run(self._home.folder, run, summed_nobody=bool(self.forgotten))
         self._settle(each for each in self._memory.open_runs if each not in self.forgotten)
-        self._memory = self._memory.model_copy(update={"open_runs": (*self._memory.open_runs, run)})
+        self._memory = self._memory.model_copy(update={"open_runs": (run,)})
         self._save(traced := self.examine())
         return traced.withheld
 
