@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from cipherfill.core.analyses import newton, rubin
 from cipherfill.core.analyses.answer import Table
+from cipherfill.core.analyses.regressions.fitting import Regression
 from cipherfill.core.schema import Cells, Column, Schema
 from cipherfill.core.study import Plan, Privacy, Settings
 from cipherfill.core.study.analysis import Analysis, Family
@@ -88,20 +89,15 @@ def ours(scenario: Scenario, seed: int) -> dict[str, Table]:
 
 def fitted(scenario: Scenario, sites: list[list[list[np.ndarray]]]) -> Table:
     """The same joint fit, on each site's tables from another source."""
-    plan, estimates = scenario.plan(0), []
+    plan = scenario.plan(0)
     formula = Formula.of(plan.analysis[0], plan.table)
-    for tables in zip(*sites, strict=True):
-        designs = (formula.design(each) for each in tables)
-        steps = [
-            newton.converge(
-                formula, each.subset(each.complete_rows()), newton.start(formula), 0.01, 25, between=True
-            )
-            for each in designs
-        ]
-        estimates.append(run_in_the_clear(steps)[0])
-    return (rubin.pool_random_effects if scenario.family == "gaussian" else rubin.pool_estimates)(
-        formula.labels, estimates
-    )
+    recorded = np.ones(len(formula.labels), dtype=bool)
+    fit = run_in_the_clear(
+        [Regression(formula).fit(each, newton.start(formula), recorded) for each in sites]
+    )[0]
+    if scenario.family == "gaussian":
+        return fit.random_effects
+    return rubin.pool_estimates(formula.labels, [fit.estimate])
 
 
 def others(scenario: Scenario, seed: int) -> dict[str, Table]:

@@ -7,11 +7,15 @@ from ..privacy.mechanism import Mechanism
 from ..schema import Cells
 from ..study import Plan
 from ..study.analysis import Analysis
+from ..study.descriptive import DESCRIPTIVE
 from ..study.formula import Formula
 from ..summary import Steps
+from .descriptive import describe_noisily
 from .encoding import pooled_encoding
-from .regression import NoisyFit, fit_noisily, noisy_answer
-from .rows import Rows
+from .regression.census import Unanswerable, uses
+from .regression.purse import Purse
+from .regression.rounds import fit, survey
+from .regression.verdict import answer_from
 from .shared import SharedModel
 
 
@@ -28,11 +32,16 @@ def answer_noisily(
 
     `cells` are in the order of the mechanism's keys, which is sorted by group. `secret` is the site's own.
     """
+    if analysis.family in DESCRIPTIVE:
+        return (yield from describe_noisily(analysis, cells, plan, model, mechanism, share))
     schema, encoding = plan.table, pooled_encoding(plan, model.margins, mechanism.sites)
-    tickets = fingerprints.of_rows(cells, schema) + fingerprints.scramble(patient_keys(cells, schema))
-    rows = Rows(encoding.encode(cells), fingerprints.told_apart(tickets), secret)
-    fit, found = NoisyFit.of(analysis, cells, rows, model.moments(encoding)), None
-    if fit:
-        yield from fit_noisily([fit], mechanism, share, encoding.rows)
-        found = fit.result(encoding.rows, mechanism.sites)
-    return noisy_answer(analysis, Formula.of(analysis, schema).labels, found, [])
+    formula, purse = Formula.of(analysis, schema), Purse(mechanism, analysis.name, share)
+    prints = fingerprints.of_rows(cells, schema) + fingerprints.scramble(patient_keys(cells, schema))
+    tickets = fingerprints.told_apart(prints) ^ fingerprints.of_text(secret)
+    use, robust = uses(cells, schema, formula), analysis.robust or analysis.cluster is not None
+    try:
+        setting = yield from survey(cells, use, formula, (encoding, model.moments(encoding)), purse)
+        fitted = yield from fit(cells, use == 0, setting, tickets, purse, robust=robust)
+    except Unanswerable as error:
+        return Answer(analysis=analysis, noisy=True, error=str(error))
+    return answer_from(analysis, fitted)
