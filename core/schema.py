@@ -9,8 +9,9 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, FiniteFloat, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 
+from .conditions import Conditions
 from .expressions import parse_expression
 
 Floats = NDArray[np.float64]
@@ -45,32 +46,6 @@ class Record(BaseModel):
         for name, field in type(self).model_fields.items():
             if name not in vars(self):
                 vars(self)[name] = field.get_default(call_default_factory=True)
-
-
-def split_condition(text: str) -> tuple[str, tuple[str, ...]]:
-    other, equals, levels = text.partition("=")
-    if not equals or not other.strip():
-        raise ValueError(f"{text!r} is not a condition; write OTHER=LEVEL, or OTHER=LEVEL,LEVEL")
-    return other.strip(), tuple(level.strip() for level in levels.split(","))
-
-
-def _as_conditions(given: Any) -> Any:
-    """From "sex=F", a list of such, or {"sex": ["F"]}."""
-    if isinstance(given, Mapping):
-        given = [
-            (name, each if isinstance(each, list | tuple | set) else [each]) for name, each in given.items()
-        ]
-        return [(str(name), sorted(map(str, levels))) for name, levels in given]
-    given = [given] if isinstance(given, str) else given
-    return (
-        [split_condition(each) if isinstance(each, str) else each for each in given]
-        if isinstance(given, list)
-        else given
-    )
-
-
-Conditions = Annotated[tuple[tuple[str, tuple[str, ...]], ...], BeforeValidator(_as_conditions)]
-"""Other columns, each with the levels of which it must have one. The level "" is a gap."""
 
 
 class Column(Record):
@@ -132,6 +107,15 @@ class Schema(Record):
         }
         return [at for at in TopologicalSorter(gates).static_order() if at in gates and at is not None]
 
+    def inputs_first(self) -> list[int]:
+        """The columns that have formulas, each after those that its formula names."""
+        inputs = {
+            at: [self.position(name) for name in parse_expression(each.formula).names()]
+            for at, each in enumerate(self.columns)
+            if each.formula
+        }
+        return [at for at in TopologicalSorter(inputs).static_order() if at in inputs and at is not None]
+
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         names = [fold(column.name) for column in self.columns]
@@ -150,10 +134,12 @@ class Schema(Record):
         for column in self.columns:
             if column.formula is not None:
                 self._check_formula(column, column.formula)
-        try:
-            self.gates_first()
-        except CycleError:
-            raise ValueError("the only_if rules go round in a circle; remove one") from None
+        for rules, in_order in (("only_if rules", self.gates_first), ("formulas", self.inputs_first)):
+            try:
+                in_order()
+            except CycleError as error:
+                circle = ", ".join(repr(self.columns[at].name) for at in error.args[1][1:])
+                raise ValueError(f"the {rules} of {circle} go round in a circle; remove one") from None
         return self
 
     def _check_formula(self, column: Column, formula: str) -> None:
@@ -161,12 +147,21 @@ class Schema(Record):
         tree.evaluate(lambda name: 1.0)
         inputs = [self.position(name) for name in tree.names()]
         if not (column.numeric and inputs) or any(
-            at is None or not self.columns[at].numeric or self.columns[at].formula for at in inputs
+            at is None or not self.columns[at].numeric for at in inputs
         ):
             raise ValueError(
-                f"{column.name!r} has a formula, so it and all that the formula names must be numeric "
-                "columns, and those must have no formula of their own"
+                f"{column.name!r} has a formula, so it and all that the formula names must be numeric columns"
             )
+
+
+class Remedy(Record):
+    """An option that settles a finding, in parts, so that one option can settle many."""
+
+    option: str
+    items: tuple[str, ...]
+    ending: str = ""
+    shortcuts: tuple[str, ...] = ()
+    """They stand in for the items if all the findings have some."""
 
 
 class Finding(Record):
@@ -175,6 +170,13 @@ class Finding(Record):
     column: str
     kind: str
     message: str
+    cause: str | None = Field(default=None, exclude=True)
+    """Findings of one kind and cause get one message. None if the column itself is the cause."""
+    detail: str = Field(default="", exclude=True)
+    """What such a message says of this column."""
+    remedy: Remedy | None = Field(default=None, exclude=True)
+    parts: tuple["Finding", ...] = Field(default=(), exclude=True)
+    """Those that such a message stands for."""
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,15 @@ import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pydantic import TypeAdapter
 
+from ..conditions import Conditions
 from ..errors import Errors, InputError
 from ..records import validating
-from ..schema import MAX_LEVELS, MAX_WIDTH, Column, Conditions, Schema
-from ..spelling import limit_of, missing_keys, name_key, spell
+from ..schema import MAX_LEVELS, MAX_WIDTH, Column, Schema
+from ..spelling import limit_of, missing_keys, name_key, spell, to_number
 from . import redcap
 from .kinds import CATEGORICAL, ID, NUMERIC, Sample, kind_of, levels_of
 from .parsing import Locate, check_shape, repeated_names, suggest
@@ -35,9 +37,9 @@ def detect_schema(
     With `by_dtype`, numeric dtypes are always numeric, and digits held as text are levels.
     """
     # A detection limit is an observation: filled as a gap, it would get a value above itself.
-    codes = tuple(code for code in missing if not limit_of(code))
-    names, samples = _gather(frames, missing_keys(codes))
     tables = [frame for frame, _ in frames]
+    codes, own_codes = _gap_codes([code for code in missing if not limit_of(code)], tables)
+    names, samples = _gather(frames, codes, own_codes)
     groups = [] if group is None else [group]
     ids = [*ids, patient] if patient else ids
     given = _given_kinds(names, {ID: ids, CATEGORICAL: categorical, NUMERIC: numeric, _GROUP: groups})
@@ -53,9 +55,9 @@ def detect_schema(
                 parts = [part for part in parts if not part.empty]
                 kind = kind if kind and parts else kind_of(name, parts, by_dtype=by_dtype)
             if kind in (NUMERIC, CATEGORICAL):
-                columns.append(
-                    Column(name=name, type="numeric") if kind == NUMERIC else _categorical(name, parts)
-                )
+                levels = () if kind == NUMERIC else _levels(name, parts)
+                column = {"name": name, "type": kind, "levels": levels, "missing": own_codes.get(key, ())}
+                columns.append(Column.model_validate(column))
                 width += columns[-1].width
             elif kind != _GROUP:
                 passed[name] = str(kind)
@@ -89,9 +91,10 @@ def with_rules(
         return columns[position]
 
     with validating("A column's rule is wrong"):
-        for name, conditions in (only_if or {}).items():
+        for names, conditions in (only_if or {}).items():
             added = TypeAdapter(Conditions).validate_python(conditions)
-            named(name)["only_if"] = tuple((dict(named(name)["only_if"]) | dict(added)).items())
+            for name in spell(names).split(",") if schema.position(spell(names)) is None else [names]:
+                named(name)["only_if"] = tuple((dict(named(name)["only_if"]) | dict(added)).items())
         for name in [no_fill] if isinstance(no_fill, str) else () if no_fill is None else no_fill:
             named(name)["no_fill"] = True
         for name, pair in (bounds or {}).items():
@@ -104,8 +107,27 @@ def with_rules(
         return Schema.model_validate(dict(schema) | {"columns": columns})
 
 
+def _gap_codes(
+    given: list[str], tables: Sequence[pd.DataFrame]
+) -> tuple[tuple[str, ...], dict[str, list[str]]]:
+    """Those for every column; and by column, those written as COLUMN=CODE."""
+    keys = {name_key(label) for frame in tables for label in frame.columns}
+    general, own = [], dict[str, list[str]]()
+    for each in given:
+        name, _, code = each.rpartition("=")
+        if name and name_key(name) in keys:
+            own.setdefault(name_key(name), []).append(code)
+        elif name and np.isfinite(to_number(code)):
+            raise InputError(
+                f"No table has a column {name!r} to which {code} could belong. {suggest(name, keys)}"
+            )
+        else:
+            general.append(each)
+    return tuple(general), own
+
+
 def _gather(
-    frames: Sequence[tuple[pd.DataFrame, Locate]], missing: frozenset[str]
+    frames: Sequence[tuple[pd.DataFrame, Locate]], codes: tuple[str, ...], own_codes: Mapping[str, list[str]]
 ) -> tuple[dict[str, str], dict[str, list[Sample]]]:
     names: dict[str, str] = {}
     samples: dict[str, list[Sample]] = {}
@@ -115,6 +137,7 @@ def _gather(
         for label, series in frame.items():
             key = name_key(label)
             names.setdefault(key, spell(label))
+            missing = missing_keys([*codes, *own_codes.get(key, ())])
             samples.setdefault(key, []).append(Sample(series, locate, missing))
     return names, samples
 
@@ -141,10 +164,10 @@ def _given_kinds(names: dict[str, str], named: dict[str, Iterable[str]]) -> dict
     return given
 
 
-def _categorical(name: str, samples: Sequence[Sample]) -> Column:
+def _levels(name: str, samples: Sequence[Sample]) -> tuple[str, ...]:
     hopeless = any(len(sample.distinct.values) > 10 * MAX_LEVELS for sample in samples)
     if hopeless or len(levels := levels_of(samples)) > MAX_LEVELS:
         raise InputError(
             f"Column {name!r} has over {MAX_LEVELS} levels. Merge some, or pass it through with --id."
         )
-    return Column(name=name, type="categorical", levels=levels)
+    return levels

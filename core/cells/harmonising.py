@@ -14,6 +14,9 @@ from ..spelling import canonical, limit_of, missing_keys, name_key, spell
 from .columns import Distinct, decimals_of, read_numbers
 from .parsing import Locate, column_places, suggest
 
+# So many distinct numbers will hardly all end in a zero by chance.
+SHOW_PRECISION = 5
+
 
 class Own(Record):
     """How a site writes one of the study's columns."""
@@ -87,13 +90,21 @@ def to_own(
         if column.numeric and any(own.codes.values()):
             described[at], values[at] = _as_levels(described[at], values[at], spellings)
         elif column.numeric and own.converts:
-            seen, _ = read_numbers(
-                frame.iloc[:, column_places(frame)[name_key(own.name or name)]], missing_keys()
-            )
-            values[at] = np.round(
-                (values[at] - own.offset) / own.factor, min(decimals_of(seen[seen == seen]), 12)
-            )
+            series = frame.iloc[:, column_places(frame)[name_key(own.name or name)]]
+            seen, _ = read_numbers(series, missing_keys(schema.missing + described[at].missing))
+            decimals = _own_decimals(seen, values[at], own)
+            values[at] = np.round((values[at] - own.offset) / own.factor, decimals)
     return schema.model_copy(update={"columns": tuple(described)}), values
+
+
+def _own_decimals(seen: Floats, in_study: Floats, own: Own) -> int:
+    """As many as the site's own numbers have. If too few show that, enough to keep the study's precision."""
+    distinct = pd.unique(seen[seen == seen])
+    decimals = decimals_of(distinct)
+    if len(distinct) < SHOW_PRECISION:
+        filled = in_study[np.isnan(seen) & ~np.isnan(in_study)]
+        decimals = max(decimals, decimals_of(filled) + math.ceil(math.log10(own.factor)))
+    return min(decimals, 12)
 
 
 def _as_levels(column: Column, numbers: Floats, spellings: dict[str, str]) -> tuple[Column, Floats]:
@@ -106,10 +117,13 @@ def _as_levels(column: Column, numbers: Floats, spellings: dict[str, str]) -> tu
 
 
 def _gap_codes(name: str, schema: Schema | None) -> frozenset[str]:
-    at = schema.position(name) if schema else None
-    return missing_keys(
-        (*schema.missing, *(() if at is None else schema.columns[at].missing)) if schema else ()
-    )
+    """Before there is a schema of the columns, a column's own codes stand among all others as COLUMN=CODE."""
+    if schema is None:
+        return missing_keys()
+    pairs = [each.rpartition("=") for each in schema.missing]
+    own = [code for column, _, code in pairs if name_key(column) == name_key(name)]
+    at = schema.position(name)
+    return missing_keys([*schema.missing, *(own if at is None else schema.columns[at].missing)])
 
 
 def _converted(series: pd.Series, own: Own, missing: frozenset[str]) -> pd.Series:

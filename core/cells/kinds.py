@@ -22,9 +22,20 @@ FEW = 10
 MAX_CODES = 50
 """Codes such as 01 or a ward_id are categories up to this many, and ids beyond."""
 
+_PLACES = "hosp|hospital|ward|site|centre|center|clinic|facility|practice|provider"
+# What registries number, and join to "id" without a break, as in "patientunitstayid".
+_THINGS = (
+    f"{_PLACES}|patient|subject|person|participant|record|case|study|stay|unit|icu|visit|encounter|episode|"
+    "admission|hadm|doctor|physician|surgeon|family|household|sample|specimen|scan|scanner|image|series|row"
+)
 _ID_NAME = re.compile(
     r"(.*[ _.-])?(id|identifier|mrn|uuid)|id[ _.-].*|u?subjid|row ?names?|"
-    r"(pat|patient|subject|participant|record|case|person)[ _.-]?(id|no\.?|nr\.?|num|number)"
+    r"(pat|patient|subject|participant|record|case|person)[ _.-]?(id|no\.?|nr\.?|num|number)|"
+    rf".*({_THINGS})(id|[ _.-]?key)|({_PLACES})[ _.-]?(no\.?|nr\.?|num|number|code)"
+)
+# Words that end in "id" and name no key.
+_NO_KEY = re.compile(
+    r".*(oid|lipid|acid|fluid|liquid|covid|valid|aid|solid|rapid|morbid|carotid|[mz]id|cerid|peptid)"
 )
 _PERSON = re.compile("patient|subject|participant|record|person")
 _IDENTIFIER = re.compile(
@@ -207,6 +218,11 @@ def _refuse_units(samples: Sequence[Sample]) -> None:
         if len(strays := sample.reading[1]):
             remedy = "Keep only the numbers, or name the column in --categorical or --id."
             raise cell_error(sample.series, strays[0], sample.locate, f"has a unit or a sign. {remedy}")
+
+
+def may_be_key(name: str) -> bool:
+    """Looser than what passes a column through: enough to ask."""
+    return _named_like_id(name) or (name_key(name).endswith("id") and not _NO_KEY.fullmatch(name_key(name)))
 
 
 def _named_like_id(name: str) -> bool:

@@ -12,7 +12,7 @@ from ..errors import InputError, each_of
 from ..schema import MAX_MAGNITUDE, Cells, Column, Finding, Flags, Floats, Indices, Schema
 from ..spelling import MISSING, canonical, limit_of, missing_keys, name_key, spell
 from .columns import Distinct, has_numeric_dtype, read_column, read_labels, with_limits
-from .conditions import with_conditions
+from .conditions import label_meets, with_conditions
 
 Locate = Callable[[int | None], str]
 """Names the row at a position as the user sees it, "lyon.csv, row 14"; or, given None, the table."""
@@ -86,7 +86,7 @@ def _ruled_out(
         for name, levels in column.only_if:
             if schema.position(name) is None:
                 codes, labels = read_labels(_required(frame, name, locate, "for an only-if rule"), MISSING)
-                admitted = np.isin(list(labels), list(map(canonical, levels)))
+                admitted = np.array([label_meets(label, levels) for label in labels])
                 blank[position] = blank.get(position, False) | ~admitted[codes]
     return blank
 
@@ -101,6 +101,7 @@ def _detection_limits(
             message=f"Cells such as {spell(example)!r} are beyond a detection limit. They keep their "
             "text, and inform the model as half a lower limit, or as an upper one. They are not gaps, so "
             "--missing does not apply; --id would leave the column out.",
+            cause="",
         )
     for code in filter(limit_of, schema.missing + column.missing):
         if not has_numeric_dtype(series) and canonical(code) in set(map(canonical, series.unique())):

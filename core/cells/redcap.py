@@ -1,12 +1,11 @@
 """REDCap's exports, in which a record has a row for each event and each repeat of an instrument."""
 
-import shlex
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from ..schema import Column, Finding, Schema
+from ..schema import Column, Finding, Remedy, Schema
 from ..spelling import MISSING, name_key, spell
 from .columns import read_column, read_labels
 
@@ -52,6 +51,11 @@ def findings(frame: pd.DataFrame, schema: Schema) -> Iterator[Finding]:
         declared = {name_key(name) for name, _ in column.only_if}
         for name, levels in instruments(column, schema, [frame]):
             if name_key(name) not in declared and not column.no_fill:
-                rule = shlex.quote(f"{column.name}:{name}={','.join(levels)}")
-                message = f"It belongs to some of REDCap's events or instruments only. Give --only-if {rule}"
-                yield Finding(column=column.name, kind="does not apply", message=message)
+                rule = f":{name}={','.join(levels)}"
+                yield Finding(
+                    column=column.name,
+                    kind="does not apply",
+                    message="It belongs to some of REDCap's events or instruments only.",
+                    cause=rule,
+                    remedy=Remedy(option="Give --only-if ", items=(column.name,), ending=rule),
+                )

@@ -1,17 +1,18 @@
 """Skip logic: a column that is recorded for some levels of another, and all but never for the rest."""
 
-import shlex
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.special import xlogy
 from scipy.stats import hypergeom
 
-from ..schema import Cells, Finding, Flags, Floats, Indices, Schema
+from ..schema import Cells, Finding, Flags, Floats, Indices, Remedy, Schema
 from ..spelling import spell
 
 MAX_ROWS = 20_000
 MAX_GATES = 300
+# So many rows show that a measurement has too many values to be a gate, without sorting it all.
+GLANCE = 200
 MAX_GATE_LEVELS = 12
 # A level is skipped if it is recorded this rarely, beside the level that is recorded most.
 SKIPPED = 0.04
@@ -22,6 +23,8 @@ RISK = 0.01
 def skip_logic(cells: Cells, schema: Schema) -> Iterator[Finding]:
     rows = slice(None, None, len(cells) // MAX_ROWS + 1)
     gates = list(_gates(cells, schema, rows))[:MAX_GATES]
+    if not gates:
+        return
     suspects = [
         at
         for at, column in enumerate(schema.columns)
@@ -41,19 +44,35 @@ def skip_logic(cells: Cells, schema: Schema) -> Iterator[Finding]:
             _, gate, values, rate = max(found, key=lambda each: each[0])
             other = schema.columns[gate]
             levels = [spell(each) if other.numeric else other.levels[int(each)] for each in values.tolist()]
-            rule = shlex.quote(f"{column.name}:{other.name}={','.join(levels)}")
+            rule = f":{other.name}={','.join(levels)}"
+            where = " or ".join(levels)
+            if other.numeric and len(levels) > 1 and (start := _threshold(cells.values[gate][rows], values)):
+                rule, where = f":{other.name}>{start}", f"above {start}"
             yield Finding(
                 column=column.name,
                 kind="does not apply",
                 message=f"It is recorded in {rate:.0%} of the rows where {other.name!r} is "
-                f"{' or '.join(levels)}, and hardly ever elsewhere. If it applies to those rows alone, give "
-                f"--only-if {rule}",
+                f"{where}, and hardly ever elsewhere.",
+                cause=rule,
+                remedy=Remedy(
+                    option="If it applies to those rows alone, give --only-if ",
+                    items=(column.name,),
+                    ending=rule,
+                ),
             )
+
+
+def _threshold(gate: Floats, applying: Floats) -> str | None:
+    """The value above which a column applies, if there is one. Unlike a list, it admits new values."""
+    highest = np.nanmax(gate[~np.isin(gate, applying)])
+    return spell(highest) if highest < applying.min() else None
 
 
 def _gates(cells: Cells, schema: Schema, rows: slice) -> Iterator[tuple[int, Floats, Indices]]:
     """Columns of a few values: the position, those values, and each row's place among them or -1."""
     for position, values in enumerate(each[rows] for each in cells.values):
+        if len(np.unique(values[:GLANCE])) > MAX_GATE_LEVELS + 1:
+            continue
         if 1 < len(distinct := np.unique(values[values == values])) <= MAX_GATE_LEVELS:
             yield position, distinct, np.where(values == values, np.searchsorted(distinct, values), -1)
 

@@ -60,7 +60,10 @@ def expectations(schema: Schema, own_columns: Harmonising) -> Expectations:
         for name, levels in column.only_if:
             words.setdefault(name_key(name), set()).update(map(canonical, levels))
     gaps = missing_keys(schema.missing)
-    expected = {key: Expected(False, frozenset(each), gaps) for key, each in words.items()}
+    expected = {
+        key: Expected(any(each[:1] in ("<", ">") for each in some), frozenset(some), gaps)
+        for key, some in words.items()
+    }
     for column in schema.columns:
         levels, gaps = frozenset(map(canonical, column.levels)), missing_keys(schema.missing + column.missing)
         expected[name_key(column.name)] = Expected(column.numeric, levels, gaps)
