@@ -30,16 +30,23 @@ def across_sites(by_site: BySite) -> dict[Finding, list[str]]:
     }
 
 
-def by_column(by_site: BySite) -> list[dict[str, Any]]:
+def by_column(findings: Iterable[Finding]) -> list[dict[str, Any]]:
     """For programs: an entry for each column. Columns with one cause share their message."""
-    own = {site: {part for each in found for part in each.parts or [each]} for site, found in by_site.items()}
-    entries = []
-    for finding in across_sites(by_site):
-        for column in dict.fromkeys(part.column for part in finding.parts):
-            parts = {part for part in finding.parts if part.column == column}
-            sites = [site for site in own if own[site] & parts]
-            entries.append(finding.model_dump() | {"column": column, "sites": sites})
-    return entries
+    return [
+        each.model_dump() | {"column": column}
+        for each in findings
+        for column in dict.fromkeys(part.column for part in each.parts or [each])
+    ]
+
+
+def by_column_with_sites(by_site: BySite) -> list[dict[str, Any]]:
+    own = {
+        site: {(each["column"], each["kind"]) for each in by_column(found)} for site, found in by_site.items()
+    }
+    return [
+        each | {"sites": [site for site in own if (each["column"], each["kind"]) in own[site]]}
+        for each in by_column(across_sites(by_site))
+    ]
 
 
 def _as_one(parts: list[Finding]) -> Finding:

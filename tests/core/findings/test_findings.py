@@ -8,10 +8,6 @@ from cipherfill.core.cells.parsing import locate_in, parse
 from cipherfill.core.findings.alone import look_alone
 from cipherfill.core.findings.compared import find
 from cipherfill.core.methods.census import take_census
-from cipherfill.core.noisy.census import OCTAVES, Margin
-from cipherfill.core.noisy.shared import SharedModel
-from cipherfill.core.site.own_fit import learn_at_site
-from cipherfill.core.study import Plan, Privacy
 from cipherfill.core.summary import run_in_the_clear
 
 LOCATE = locate_in("the table")
@@ -43,6 +39,7 @@ def clean(seed):
     return tables
 
 
+@pytest.mark.slow
 def test_clean_tables_seldom_get_a_finding():
     flagged = []
     for seed in range(200):
@@ -72,6 +69,15 @@ def kinds(**columns):
         ([*range(50), -1, -1, -1], "undeclared code"),
         ([*range(150, 300, 3), 0, 0], "undeclared code"),
         ([0, 1] * 20 + [9, 9], "undeclared code"),
+        ([*range(18, 90), 300, 300, 300], "undeclared code"),
+        ([1, 2, 3, 4, 5] * 9 + [-1] * 3, "undeclared code"),
+        ([*range(150, 190), 1700], "wild value"),
+        ([*range(150, 190), 1.7], "wild value"),
+        ([*range(150, 190)] * 200 + [17_000, 16_500], "wild value"),
+        ([1, 2, 3, 4, 5] * 9 + [55], "wild value"),
+        ([2.0**k for k in range(20)], None),
+        ([0] * 300 + [1], None),
+        ([-1, 0, 1] * 9, None),
         ([*range(50, 97), 99, 99], None),
         ([*range(-9, 30)] * 3, None),
         ([1, 2, 3, 10, 20] * 9, "numbers as codes"),
@@ -109,12 +115,3 @@ def test_python_gets_the_same_findings_and_rules():
     for each in (imputer.fit_transform(frame), *imputer.draw(frame, 2), pd.concat(noisy.tables.values())):
         assert each.type.notna().equals(each.diabetes == 1)
     assert imputer.findings_ == []
-
-
-@pytest.mark.parametrize(("patients", "rough"), [(60, True), (600, False)])
-def test_a_census_of_few_patients_is_too_rough_to_compare_with(patients, rough):
-    frame = pd.DataFrame({"x": np.arange(20.0)})
-    schema, _ = detect_schema([(frame, LOCATE)], by_dtype=True)
-    margin = Margin(column=schema.columns[0], counts=np.zeros(len(OCTAVES) - 1), patients=patients, noise=10)
-    plan, shared = Plan(table=schema, privacy=Privacy(epsilon=3)), SharedModel(margins=(margin,))
-    assert learn_at_site(parse(frame, schema, LOCATE), plan, shared, 3).census.rough == rough

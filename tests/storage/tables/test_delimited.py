@@ -200,6 +200,11 @@ def test_a_level_from_another_site_is_quoted_and_never_a_formula(table_of):
         table.completed(schema, [np.array([2.0, 2])])
 
 
+def test_a_level_that_the_site_has_keeps_its_one_spelling(table_of):
+    schema = Schema(columns=(Column(name="y", type="categorical", levels=("=1+1",)),))
+    assert table_of("x,y\n1,=1+1\n2,\n").completed(schema, [np.zeros(2)]) == b"x,y\n1,=1+1\n2,=1+1\n"
+
+
 def test_our_own_tables_hold_no_formulas():
     frame = pd.DataFrame({"=x": ["=1+1", "@a", "-cmd()", "+", "-2", "a,b"], "y": [-1.0, 0.1, NAN, 2, 3, 4]})
     assert csv_bytes(frame) == b"'=x,y\n'=1+1,-1\n'@a,0.1\n'-cmd(),\n+,2\n-2,3\n\"a,b\",4\n"
