@@ -6,6 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from ..core.analyses.answer import Answer
+from ..report.answers import tables_for_paper
+from ..report.forest import tests_of
 from ..tasks.answers import basis, standing, tables_of, what_was_estimated, why_withheld
 from ..tasks.delivery import ANALYSIS
 from .console import complain, say, show_table, warn
@@ -24,9 +26,10 @@ def show_answer(answer: Answer, notes: Sequence[str], out: Path) -> None:
         warn(f"Analysis {analysis.name!r}: {standing(answer)}")
     for sentence in what_was_estimated(answer):
         say(sentence)
-    _show(tables.get("ratios", tables[""].drop(columns=["statistic", "df"], errors="ignore")))
-    if "tests" in tables:
-        _show(tables["tests"].rename(columns={"term": "joint test of"}))
+    if answer.pooled:
+        _show(tables.get("ratios", tables[""].drop(columns=["statistic", "df"], errors="ignore")))
+    for rows in tests_of(answer) if answer.pooled else tables_for_paper(answer):
+        show_table(rows)
     for note in (*why_withheld(answer), *notes):
         say(f"Note: {note}")
 

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 from ..core.analyses.answer import Answer, Table
 from ..tasks.answers import basis, standing, tipping_points, what_was_estimated, why_withheld
+from .baseline import baseline_table, draw_missing
+from .curves import draw_curves, survival_table
 from .drawing import ORANGE, Drawing
-from .forest import coefficients, draw_forest, p_values
+from .forest import coefficients, draw_forest, tests_of
 from .formats import NOTHING
 
 
@@ -21,27 +23,30 @@ class Shown:
 
 def show(answer: Answer, own: Table | None = None) -> Shown:
     """`own` has the estimates of the one site that the page is for."""
-    tables = [
-        coefficients(answer),
-        p_values("Joint test of", answer.tests),
-        p_values("Test of proportional hazards for", answer.proportional_hazards),
-    ]
+    tables, about = tables_for_paper(answer), [f"From {basis(answer)}.", *what_was_estimated(answer)]
+    notes = [*why_withheld(answer), *answer.notes, *tipping_points(answer)]
     return Shown(
-        answer,
-        standing(answer),
-        [f"From {basis(answer)}.", *what_was_estimated(answer)],
-        [*why_withheld(answer), *answer.notes, *tipping_points(answer)],
-        [_without_empty_columns(each) for each in tables if each],
-        _figure(answer, own or []) if answer.pooled else "",
+        answer, standing(answer), about, notes, tables, _figure(answer, own or [], about) if tables else ""
     )
 
 
-def _figure(answer: Answer, own: Table) -> str:
+def tables_for_paper(answer: Answer) -> list[list[dict[str, str]]]:
+    if answer.table:
+        tables = [(survival_table if answer.analysis.family == "km" else baseline_table)(answer)]
+    else:
+        tables = [coefficients(answer), *tests_of(answer)]
+    return [_without_empty_columns(each) for each in tables if each]
+
+
+def _figure(answer: Answer, own: Table, about: list[str]) -> str:
     drawing = Drawing(answer.analysis.formula)
     if answer.outdated:
         drawing.caption(standing(answer) or "", ORANGE)
-    draw_forest(drawing, answer, own)
-    drawing.caption(" ".join([f"From {basis(answer)}.", *what_was_estimated(answer)]))
+    if answer.pooled:
+        draw_forest(drawing, answer, own)
+    else:
+        (draw_curves if answer.analysis.family == "km" else draw_missing)(drawing, answer)
+    drawing.caption(" ".join(about))
     return drawing.svg()
 
 

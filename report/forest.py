@@ -46,8 +46,16 @@ def coefficients(answer: Answer) -> list[dict[str, str]]:
     return [row(k, joint) for k, joint in enumerate(answer.pooled)]
 
 
-def p_values(heading: str, tests: Table) -> list[dict[str, str]]:
-    return [{heading: str(each["term"]), "p": formats.p_value(float(each["p.value"]))} for each in tests]
+def tests_of(answer: Answer) -> list[list[dict[str, str]]]:
+    """A joint test of one coefficient would only repeat its p."""
+    kinds = {
+        "Joint test of": [each for each in answer.tests if each.get("df1") != 1],
+        "Proportional hazards for": answer.proportional_hazards,
+    }
+    return [
+        [{heading: str(each["term"]), "p": formats.p_value(float(each["p.value"]))} for each in tests]
+        for heading, tests in kinds.items()
+    ]
 
 
 def draw_forest(drawing: Drawing, answer: Answer, own: Table) -> None:

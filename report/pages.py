@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from ..core.privacy.wording import EXACT
-from ..tasks.delivery import ANALYSIS, SITES
+from ..tasks.delivery import ANALYSIS, METHODS, SITES
 from ..tasks.results import SiteResult, describe, merged_findings
 from . import structure
 from .accuracy import comparisons
@@ -15,18 +15,21 @@ from .answers import show
 from .convergence import curve
 from .distributions import distributions
 from .gaps import find_gaps
+from .methods import methods
 from .sharing import kinds_shared
 from .templates import TEMPLATES, read
 
 
 def render(results: Sequence[SiteResult]) -> dict[str, bytes]:
-    """The pages and the figures, by their place in the output folder."""
+    """The pages, the figures and the methods paragraph, by their place in the output folder."""
     pages = {f"{SITES}/{result.name}/report.html": site_page(result) for result in results}
     figures = {
         f"{ANALYSIS}/{each.analysis.name}.svg": figure.encode(errors="replace")
         for each in results[0].imputation.answers
         if (figure := show(each).figure)
     }
+    if draft := _methods(results):
+        figures[f"{ANALYSIS}/{METHODS}"] = f"{draft}\n".encode(errors="replace")
     return pages | figures | {"report.html": overview_page(results)}
 
 
@@ -40,6 +43,7 @@ def site_page(result: SiteResult) -> bytes:
         # A level that only other sites have is theirs, although the study file lists it.
         structure.labels_in_use(learned.model.encoding, learned.values),
         name=result.name,
+        methods=_methods([result]),
         answers=[show(each, each.own) for each in result.imputation.answers],
         findings=dict.fromkeys(result.findings, ()),
         gaps=gaps,
@@ -62,12 +66,18 @@ def overview_page(results: Sequence[SiteResult]) -> bytes:
         first,
         range(first.imputation.learned.model.encoding.width),
         findings=merged_findings(results),
+        methods=_methods(results),
         answers=[show(each) for each in first.imputation.answers],
         roster=[each.name for each in results],
         warnings=[each for each in first.warnings if all(each in other.warnings for other in others)],
         sent=fmean(each.receipt.size for each in results),
         shared=kinds_shared([each.receipt for each in results]),
     )
+
+
+def _methods(results: Sequence[SiteResult]) -> str:
+    privacy = describe(results)["privacy"]
+    return methods(results[0], privacy and privacy["promise"])
 
 
 def _render(template: str, result: SiteResult, shown: Sequence[int], **own: Any) -> bytes:

@@ -63,7 +63,7 @@ def why_withheld(answer: Answer) -> Iterator[str]:
     """Each reason once, after the terms that it applies to."""
     for reason in dict.fromkeys(answer.withheld.values()):
         terms = [repr(term) for term, each in answer.withheld.items() if each == reason]
-        yield f"Withheld: {', '.join(terms)}. {reason}"
+        yield f"{'Withheld in part' if answer.table else 'Withheld'}: {', '.join(terms)}. {reason}"
 
 
 def basis(answer: Answer) -> str:

@@ -1,17 +1,19 @@
 """The files that a run leaves for its users. docs/commands.md lists them."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 
-from ..core.analyses.answer import Answer
 from ..core.cells.frames import absent_values, fills
 from ..core.cells.harmonising import Harmonising
 from ..core.errors import InputError
 from ..core.schema import Floats, Schema
+from ..core.study import Study
 from ..storage.files import PRIVATE_FOLDER
 from ..storage.outputs import LAST, Stage
 from ..storage.tables import Table, csv_bytes
@@ -20,6 +22,8 @@ from .results import SiteResult, by_analysis, describe
 
 EXCHANGE, SITES, MARKS, DRAWS, ABSENT = "exchange", "sites", "imputed-cells", "draws", "absent-columns"
 ANALYSIS, EARLIER = "analysis", "earlier-answers"
+METHODS = "methods.draft.txt"
+"""No analysis can have this name, which has a dot."""
 
 
 @dataclass(frozen=True)
@@ -107,31 +111,38 @@ def write_run(
             update={"site": (origins or {}).get(result.name), "own_columns": dict(own_columns[result.name])}
         )
         stage.write(f"{SITES}/{result.name}/model.json", model.model_dump_json().encode())
-    for answers in by_analysis(results):
-        _write_answer(stage, answers)
+    _write_answers(stage, results)
     for name, page in pages.items():
         stage.write(name, page)
     stage.write(LAST, json.dumps(describe(results), indent=2).encode() + b"\n")
 
 
-def _write_answer(stage: Stage, answers: Mapping[str, Answer]) -> None:
-    joint, tables = next(iter(answers.values())), tables_of(answers)
-    name, account = joint.analysis.name, "\n".join([*account_of(joint), ""]).encode(errors="replace")
-    _set_aside(stage, name, account)
-    for kind, table in tables.items():
-        stage.write(f"{ANALYSIS}/{name}{f'.{kind}' * bool(kind)}.csv", csv_bytes(table))
-    if tables:
-        stage.write(f"{ANALYSIS}/{name}.txt", account)
+def _write_answers(stage: Stage, results: Sequence[SiteResult]) -> None:
+    stage.supersede(f"{ANALYSIS}/{METHODS}")
+    earlier = defaultdict[str, list[Path]](list)
+    for path in (path for kind in ("csv", "svg", "txt") for path in (stage.out / ANALYSIS).glob(f"*.{kind}")):
+        if path.is_file() and path.name != METHODS:
+            earlier[path.name.partition(".")[0]].append(path)
+    for answers in by_analysis(results):
+        joint, tables = next(iter(answers.values())), tables_of(answers)
+        name, account = joint.analysis.name, "\n".join([*account_of(joint), ""]).encode(errors="replace")
+        _set_aside(stage, name, earlier.pop(name, []), account)
+        for kind, table in tables.items():
+            stage.write(f"{ANALYSIS}/{name}{f'.{kind}' * bool(kind)}.csv", csv_bytes(table))
+        if tables:
+            stage.write(f"{ANALYSIS}/{name}.txt", account)
+    # Files under a name that a study has given up would never be marked as outdated.
+    for name, paths in earlier.items() if isinstance(results[0].plan, Study) else ():
+        if stage.out / ANALYSIS / f"{name}.csv" in paths:
+            _set_aside(stage, name, paths, None)
 
 
-def _set_aside(stage: Stage, name: str, account: bytes) -> None:
-    """Clear a name for an answer. The files of any other answer are moved, as they may be its only copy."""
-    folder = stage.out / ANALYSIS
-    old = [path for ending in ("*csv", "svg", "txt") for path in folder.glob(f"{name}.{ending}")]
-    files = {path: path.read_bytes() for path in old if path.is_file()}
-    same = files.get(folder / f"{name}.txt", b"").splitlines()[:2] == account.splitlines()[:2]
-    written = datetime.fromtimestamp(max((path.stat().st_mtime for path in files), default=0), UTC)
-    for path, content in files.items():
-        stage.supersede(f"{ANALYSIS}/{path.name}")
+def _set_aside(stage: Stage, name: str, paths: list[Path], account: bytes | None) -> None:
+    """Clear a name for the answer with this `account`. Another's files may be its only copy."""
+    files = {path.name: path.read_bytes() for path in paths}
+    same = account and files.get(f"{name}.txt", b"").splitlines()[:2] == account.splitlines()[:2]
+    written = datetime.fromtimestamp(max((path.stat().st_mtime for path in paths), default=0), UTC)
+    for file, content in files.items():
+        stage.supersede(f"{ANALYSIS}/{file}")
         if not same:
-            stage.write(f"{EARLIER}/{written:%Y-%m-%d-%H%M%S}/{path.name}", content)
+            stage.write(f"{EARLIER}/{written:%Y-%m-%d-%H%M%S}/{file}", content)

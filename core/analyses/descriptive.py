@@ -92,7 +92,8 @@ def _curves(question: Survival, values: list[Floats], guard: Guard) -> Steps[Ans
     used, event, notes = drawn[group], drawn[group] & (status == 1 + twos), []
     if sizes[~drawn].sum().small:
         # Their number would follow by subtraction. As censored before the start, they are never at risk.
-        time, group = np.where(used, time, -1), np.where(used, group, drawn.argmax())
+        stated = question.group_of(values)
+        time, group = np.where(used, time, -1), np.where(drawn[stated], stated, drawn.argmax())
         notes.append("The number of rows includes a few that are in no curve, so as not to count them.")
     curves = {
         name: Curve(time[group == k], event[group == k], question.times, guard).estimate()
