@@ -11,11 +11,12 @@ from consortium import NUMBERS, SITES, Before, Consortium, cli, hospitals, save,
 from cipherfill import impute_federated
 from cipherfill.core.privacy.budget import rho_of
 from cipherfill.core.simulation import multilevel_normal
+from cipherfill.core.study import RESERVE
 from cipherfill.core.summary import Summary, scalar
 from cipherfill.crypto.errors import BadMessage, Refusal
 from cipherfill.crypto.messages import Message
 from cipherfill.storage.home import Home
-from cipherfill.storage.privacy import read_account, read_shared_model
+from cipherfill.storage.privacy import read_account, read_shared_model, read_spent
 from cipherfill.tasks.work import AtSite
 
 RHO = rho_of(3, 1e-6)
@@ -135,6 +136,7 @@ def summed_in_each_run(home):
     return [each.values[0] for entry in entries for each in entry.statistics if each.name == "patients"]
 
 
+@pytest.mark.slow
 def test_a_year_of_weekly_runs_keeps_every_patient_within_the_bound_and_learns_from_the_later_ones(tmp_path):
     random, tables = np.random.default_rng(0), {}
     for name in SITES:
@@ -155,7 +157,7 @@ def test_a_year_of_weekly_runs_keeps_every_patient_within_the_bound_and_learns_f
     for name in SITES:
         account = read_account(consortium.homes[name])
         assert len(account.spent) == len(tables[name])
-        assert 0 < account.spent.min() <= account.spent.max() <= RHO
+        assert 0 < account.spent.min() <= account.spent.max() <= (1 - RESERVE) * RHO
     batches = summed_in_each_run(consortium.homes["lyon"])
     assert 3 < len(batches) < 26
     assert 0.6 * 3 * len(tables["lyon"]) < sum(batches) < 1.2 * 3 * len(tables["lyon"])
@@ -185,9 +187,11 @@ def test_an_aborted_run_counts_and_the_next_uses_what_is_left(tmp_path):
     consortium = Consortium(tmp_path, hospitals(rows=500), edits=GAUSSIAN, noisy=True)
     assert len(consortium.run(monitors={"lyon": Before(6, fail)})) == 4
     spent = read_account(consortium.homes["lyon"]).spent / RHO
-    assert spent == pytest.approx(0.165)
+    home = consortium.homes["lyon"]
+    expenses = read_spent(home, *Home(home).state.runs()).expenses
+    assert expenses[-1].round == 3 and spent == pytest.approx(sum(each.share for each in expenses))
     assert consortium.run() == {}
-    assert 0.9 < read_account(consortium.homes["lyon"]).spent.max() / RHO <= 1
+    assert 0.9 < read_account(home).spent.max() / RHO / (1 - RESERVE) <= 1
     assert set(NUMBERS) < set(read_shared_model(consortium.homes["lyon"]).labels)
 
 

@@ -196,7 +196,7 @@ def test_a_quorum_goes_ahead_with_more_noise_a_site_and_the_absent_one_catches_u
     assert all(read_account(homes[name]).spent.max() <= rho_of(3, 1e-6) for name in consortium.tables)
     found = status(consortium, "nice")
     assert [each["absent"] for each in found["recent"]] == [[], ["nice"]]
-    assert found["privacy"]["patients"] == 400 and 2.5 < found["privacy"]["spent"] <= 3
+    assert found["privacy"]["patients"] == 400 and 0.6 <= found["privacy"]["left"] < 0.66
 
 
 def test_a_quorum_is_not_for_exact_totals_nor_met_by_too_few(tmp_path):
