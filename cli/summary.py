@@ -31,17 +31,18 @@ def show_schema(schema: Schema, passed: Mapping[str, str]) -> None:
 
 def show_run(results: Sequence[SiteResult], delivered: Sequence[Delivered], out: Path) -> None:
     facts = describe(results)
+    guarded: dict[str, list[str]] = {}
     for action in facts["guards"]:
         if action["column"] is None:
             warn(action["reason"])
         else:
-            say(f"Guard on {action['column']!r}: {action['action']}. {action['reason']}")
+            guarded.setdefault(f"{action['action']}. {action['reason']}", []).append(repr(action["column"]))
+    for what, columns in guarded.items():
+        say(f"Guard on {', '.join(columns)}: {what}")
     for finding, sites in merged_findings(results).items():
         show_finding(finding, sites if len(results) > 1 else ())
     for notice in facts["notices"]:
         say(f"Note: {notice}")
-    for outlier in (outlier for each in results for outlier in each.outliers()):
-        warn(outlier)
     show_delivered(delivered, out)
     if facts["converged"]:
         say(

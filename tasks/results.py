@@ -1,16 +1,14 @@
 """What a site has when a run is over."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from ..core.analyses.answer import Answer
 from ..core.analyses.own_table import findings_of
-from ..core.findings.alone import look_alone
 from ..core.findings.compared import find
+from ..core.findings.merging import across_sites, by_column_with_sites
 from ..core.methods.census import Action
 from ..core.noisy.run import Spending
 from ..core.privacy.wording import most_spent, promise, spent_on
@@ -19,8 +17,6 @@ from ..core.site.imputation import Imputation
 from ..core.study import Plan
 from .answers import tipping_points
 from .site import Receipt
-
-MIN_OUTLIER_SAMPLE = 100
 
 
 @dataclass(frozen=True)
@@ -48,19 +44,9 @@ class SiteResult:
     @cached_property
     def findings(self) -> list[Finding]:
         census = self.imputation.learned.census
-        return findings_of(self.plan, self.cells) + (
-            look_alone(self.cells, census.encoding.table)
-            if census.rough
-            else find(self.cells, census.encoding)
+        return findings_of(self.plan, self.cells) + find(
+            self.cells, census.encoding, getattr(census, "noisy", None)
         )
-
-    def outliers(self) -> Iterator[str]:
-        """A typing error of this size would drag a column's imputations with it, at every site."""
-        for position, column, profile, _ in self.imputation.learned.model.encoding.modelled():
-            if column.numeric and profile.observed >= MIN_OUTLIER_SAMPLE:
-                scores = np.abs(self.cells.values[position] - profile.centre) / profile.scale
-                if (scores > np.sqrt(profile.observed / 2)).any():
-                    yield f"One value of {column.name!r} at {self.name} dwarfs the rest. Is it a typo?"
 
 
 def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
@@ -78,9 +64,7 @@ def describe(results: Sequence[SiteResult]) -> dict[str, Any]:
         "model": learned.choice.candidate.model_dump(exclude_none=True),
         "settings": results[0].plan.model.model_dump(),
         "privacy": _privacy(results),
-        "findings": [
-            {**each.model_dump(), "sites": sites} for each, sites in merged_findings(results).items()
-        ],
+        "findings": by_column_with_sites(_findings_by_site(results)),
         "analyses": [
             _about(answer, results[0].imputation.spending) for answer in results[0].imputation.answers
         ],
@@ -131,12 +115,12 @@ def by_analysis(results: Sequence[SiteResult]) -> list[dict[str, Answer]]:
 
 
 def merged_findings(results: Sequence[SiteResult]) -> dict[Finding, list[str]]:
-    """Each kind once a column, in the words of the largest site that has it; and all the sites that do."""
-    merged: dict[tuple[str, str], tuple[Finding, list[str]]] = {}
-    for result in sorted(results, key=lambda each: -len(each.cells)):
-        for each in result.findings:
-            merged.setdefault((each.column, each.kind), (each, []))[1].append(result.name)
-    return dict(merged.values())
+    """Each cause once, in the words of the largest site that has it; and all the sites that do."""
+    return across_sites(_findings_by_site(results))
+
+
+def _findings_by_site(results: Sequence[SiteResult]) -> dict[str, list[Finding]]:
+    return {each.name: each.findings for each in sorted(results, key=lambda each: -len(each.cells))}
 
 
 def _privacy(results: Sequence[SiteResult]) -> dict[str, Any] | None:

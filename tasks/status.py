@@ -7,6 +7,8 @@ from datetime import datetime
 from itertools import islice
 from typing import Any, Literal
 
+import numpy as np
+
 from ..core.analyses.answer import Answer
 from ..core.noisy.shared import StoredAnswer
 from ..core.noisy.shares import budget_of
@@ -95,7 +97,7 @@ def _budget(home: Home, study: Study) -> Budget:
         epsilon=budget.epsilon,
         delta=budget.delta,
         spent=budget.epsilon_spent(account),
-        patients=len(account.spent),
+        patients=np.sum((account.spent > 0) & ~account.succeeded).item(),
         left=budget.left(account).min(initial=1),
         left_in_reserve=budget.left_in_reserve(account).min(initial=budget.reserve),
         caveats=wording.exceptions(study, patients.caveats(home, study)),

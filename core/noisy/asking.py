@@ -1,7 +1,6 @@
 """The rounds that the reserve pays for: a question waits until it can be answered, and is asked once."""
 
 import math
-from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -146,9 +145,8 @@ def _answer(
     share, used = shares.share_of(analysis, plan), questions.columns_of(analysis, plan.table)
     id = f"{session.occasion.run or 'round'}-{mechanism.rounds}"
     mechanism.enrol_from_reserve(share, rows)
-    model, spent = yield from _with_columns(session, used, shares.LATE_CENSUS * share)
-    left, secret = (share - spent) * shares.ALMOST, f"{session.secret} {analysis.name}"
-    answer = yield from answer_noisily(analysis, cells, plan, model, mechanism, left, secret)
+    left, secret = share * shares.ALMOST, f"{session.secret} {analysis.name}"
+    answer = yield from answer_noisily(analysis, cells, plan, session.model, mechanism, left, secret)
     stored = StoredAnswer(
         id=id,
         question=questions.question_of(analysis),
@@ -163,22 +161,6 @@ def _answer(
     session.mark_enrolled(id, marks, questions.prints_of(stored.columns, cells, plan.table, mechanism.keys))
     tallies = {name: each for name, each in session.model.tallies.items() if name != tally_of(analysis, plan)}
     session.save(answers=(*others, stored), tallies=tallies)
-
-
-def _with_columns(session: Session, used: list[int], share: float) -> Steps[tuple[SharedModel, float]]:
-    """The model, with a census of the columns that were empty or absent when it was learnt; and its cost."""
-    mechanism, schema, model = session.mechanism, session.plan.table, session.model
-    profiles = census.encoding_of(schema, model.margins, mechanism.sites).profiles
-    lost = [at for at in used if not len(profiles[at].centre)]
-    if not lost or not session.plan.has_later_runs:
-        return model, 0.0
-    cells = replace(session.cells, values=[session.cells.values[at] for at in lost], blank=None)
-    table = schema.model_copy(update={"columns": tuple(schema.columns[at] for at in lost)})
-    mechanism.unit, before = share / shares.CENSUS, session.spent
-    margins, patients = yield from census.count(cells, table, (), mechanism)
-    margins = yield from census.locate(cells, margins, max(patients, 1), mechanism)
-    mechanism.unit = 1
-    return model.model_copy(update={"margins": (*model.margins, *margins)}), session.spent - before
 
 
 def _can_go_stale(stored: StoredAnswer, plan: Plan) -> bool:

@@ -1,5 +1,6 @@
 """Answers that grow by batches, as in studies before format 3; and those that release 0.2 stored."""
 
+from collections import Counter
 from contextlib import suppress
 from datetime import date
 
@@ -44,7 +45,7 @@ def joined(earlier: StoredAnswer, later: StoredAnswer, schema: Schema) -> Stored
     changes = _estimates(labels, beta, covariance, earlier.answer.rows + later.answer.rows) | {
         "withheld": withheld,
         "notes": tuple(dict.fromkeys(note for each in answers for note in each.notes)),
-        "dropped": {},
+        "dropped": dict(Counter(earlier.answer.dropped) + Counter(later.answer.dropped)),
         "tests": [],
     }
     return later.model_copy(update={"answer": later.answer.model_copy(update=changes)})

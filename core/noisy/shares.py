@@ -18,8 +18,6 @@ QUESTION = 0.5
 TALLY = 0.0125
 """Each time a patient is counted: on arrival, on getting an outcome, before the fit, and on a correction."""
 FIT = 1 - 4 * TALLY
-LATE_CENSUS = 0.12
-"""Taken from the fit, if the model has never seen one of its columns."""
 
 # Shares of the model's purse.
 ARRIVALS = 0.02
