@@ -114,6 +114,7 @@ def test_the_cap_on_rounds_holds(consortium):
     assert cli("audit", "show", consortium.exchange, "--format", "csv").count("lyon,upload") == 4
 
 
+@pytest.mark.slow
 def test_an_absent_site_is_named_and_earlier_outputs_stay(consortium):
     assert consortium.run() == {}
     before, watcher = contents(consortium.homes["lyon"] / "out"), Before()
@@ -204,6 +205,7 @@ def test_a_second_coordinator_cannot_overlap_the_first(consortium):
     assert len(list(consortium.exchange.iterdir())) == 1
 
 
+@pytest.mark.slow
 def test_runs_of_two_studies_share_an_exchange_without_mixing(consortium, tmp_path):
     other = Consortium(tmp_path / "other", hospitals(seed=1), exchange=consortium.exchange)
     thread = threading.Thread(target=other.run)
@@ -226,6 +228,7 @@ def test_a_store_that_loses_an_upload_gets_the_same_one_again(consortium):
     assert upload.read_bytes() == first
 
 
+@pytest.mark.slow
 def test_a_run_that_sites_gave_up_on_does_not_cost_the_next_its_turn(consortium):
     consortium.amend(("timeout = 120", "timeout = 3"))
     errors = consortium.run(monitors={"coordinator": Before(2, stop)})

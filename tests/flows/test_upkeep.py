@@ -72,6 +72,7 @@ def test_the_version_is_shown():
     ],
     ids=["another release", "other code"],
 )
+@pytest.mark.slow
 def test_a_site_on_other_code_is_named_and_nothing_is_written(patch, cause, consortium):
     consortium.amend(("max_iter = 1000", "max_iter = 3"))
     command = [sys.executable, "-P", "-c", f"{patch}; from cipherfill.cli.main import main; main()"]
@@ -83,6 +84,7 @@ def test_a_site_on_other_code_is_named_and_nothing_is_written(patch, cause, cons
 
 
 @pytest.mark.parametrize("fingerprints_only", [False, True])
+@pytest.mark.slow
 def test_a_site_with_two_new_patients_sums_its_earlier_rows_and_fills_all(fingerprints_only, tmp_path):
     tables = hospitals(rows=70)
     lyon = tables["lyon"]
@@ -104,6 +106,7 @@ def test_a_site_with_two_new_patients_sums_its_earlier_rows_and_fills_all(finger
     assert "changed too little" in (consortium.homes["lyon"] / "out/run.json").read_text()
 
 
+@pytest.mark.slow
 def test_rows_are_summed_anew_only_if_they_differ_enough_from_every_earlier_version(consortium):
     def summed(table):
         save({"lyon": table}, consortium.folder / "data")
@@ -130,6 +133,7 @@ def test_a_site_resumes_with_the_rows_it_began_with_and_fills_the_table_as_it_is
 
 
 @pytest.mark.parametrize("who", ["coordinator", "lyon", "paris"])
+@pytest.mark.slow
 def test_status_names_the_late_site_and_any_party_can_end_the_wait(who, consortium):
     consortium.amend(("timeout = 120", "timeout = 3600"))
     processes = [consortium.start(name, "--no-prefect") for name in ("coordinator", "lyon", "lille")]
@@ -154,6 +158,7 @@ def test_a_run_whose_coordinator_is_dead_can_be_ended_and_is_not_resumed(consort
     assert verify(consortium).count("Run ") == 2
 
 
+@pytest.mark.slow
 def test_an_early_end_excuses_no_missing_or_altered_message(consortium):
     def fail(party):
         raise RuntimeError
@@ -177,6 +182,7 @@ def test_every_site_that_has_not_approved_is_named(consortium):
     assert "not approved" in error and "lyon" in error and "paris" in error
 
 
+@pytest.mark.slow
 def test_a_quorum_goes_ahead_with_more_noise_a_site_and_the_absent_one_catches_up(tmp_path):
     consortium = Consortium(tmp_path, hospitals([*SITES, "nice"], rows=400), noisy=True, edits=[QUORUM])
     homes, present = consortium.homes, ["coordinator", *SITES]
@@ -208,6 +214,7 @@ def test_a_quorum_is_not_for_exact_totals_nor_met_by_too_few(tmp_path):
 
 
 @pytest.mark.parametrize("party", ["lyon", "coordinator"])
+@pytest.mark.slow
 def test_a_new_key_is_pointed_out_and_old_runs_still_verify(party, consortium):
     assert consortium.run() == {}
     home = consortium.homes[party]
@@ -325,6 +332,7 @@ def test_an_nfs_share_that_caches_absent_files_is_warned_of(line, slow, tmp_path
     assert not slow_lookups(tmp_path, mounts)
 
 
+@pytest.mark.slow
 def test_an_exact_analysis_in_a_noisy_study_is_guarded_against_reruns(tmp_path):
     tables = hospitals(rows=301)
     edits = [
