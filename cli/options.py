@@ -65,12 +65,19 @@ Ids = Annotated[list[str] | None, column_option("--id", "Columns that pass throu
 Categorical = Annotated[list[str] | None, column_option("--categorical", "Columns to treat as categories.")]
 Numeric = Annotated[list[str] | None, column_option("--numeric", "Columns to treat as numbers.")]
 Missing = Annotated[
-    list[str] | None, column_option("--missing", "Further codes for a missing value.", "CODE,...")
+    list[str] | None,
+    column_option(
+        "--missing", "Further codes for a missing value. C=CODE is for that column alone.", "CODE,..."
+    ),
 ]
 
 OnlyIf = Annotated[
     list[str] | None,
-    column_option("--only-if", "C applies to those rows alone. Repeatable.", "C:OTHER=LEVEL,..."),
+    column_option(
+        "--only-if",
+        "C applies to those rows alone, as in births:sex=F or 'injury:falls>0'. Repeatable.",
+        "C,...:CONDITION",
+    ),
 ]
 NoFill = Annotated[
     list[str] | None, column_option("--no-fill", "Columns that predict, and are never filled.")
@@ -118,7 +125,9 @@ def column_rules(
 ) -> dict[str, Any]:
     """The arguments of `with_rules`."""
     conditions: dict[str, list[str]] = {}
-    for name, condition in _split(only_if, r"([^=]+):([^:=]+=.*)", "--only-if COLUMN:OTHER=LEVEL"):
+    for name, condition in _split(
+        only_if, r"([^=]+):([^:=]+(?:[=<>]|%in%).*)", "--only-if COLUMN:OTHER=LEVEL"
+    ):
         conditions.setdefault(name, []).append(condition)
     ends = _split(bounds, r"(.+)=([^:=]*):([^:=]*)", "--bounds COLUMN=LOW:HIGH")
     return {

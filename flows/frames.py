@@ -26,7 +26,7 @@ from ..storage.exchange import Exchange, Folder, Memory
 from ..tasks.answers import tables_of
 from ..tasks.delivery import gaps_left
 from ..tasks.monitor import Monitor
-from ..tasks.results import by_analysis, describe, non_convergence
+from ..tasks.results import by_analysis, describe, merged_findings, non_convergence
 from .local import NO_CAP, run_locally
 from .plumbing.runner import Runner
 
@@ -155,7 +155,7 @@ def impute_federated(
     )
     facts = describe(results)
     notices = (
-        [f"{each['column']!r}: {each['message']}" for each in facts["findings"]]
+        [f"{each.column!r}: {each.message}" for each in merged_findings(results)]
         + facts["notices"]
         + [
             notice

@@ -119,7 +119,7 @@ def add_up(
     ]
     parts = {
         "score": Part(np.array([each.scores.sum(axis=1) for each in own]).T, labels),
-        "size": Part(np.mean(sizes, axis=0), ("rows", "freedom", "weight", "log-likelihood")),
+        "size": Part(np.array(sizes).mean(axis=0), ("rows", "freedom", "weight", "log-likelihood")),
     }
     if information is None:
         parts["information"] = Part(

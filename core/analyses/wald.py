@@ -27,14 +27,21 @@ def pooled_tests(blocks: Blocks, betas: Floats, within: Floats, freedom: float) 
         errors, draws = np.sqrt(np.diag(within)[at]), len(betas)
         precision = np.linalg.pinv(within[np.ix_(at, at)] / np.outer(errors, errors), hermitian=True)
         mean = (scaled := betas[:, at] / errors).mean(axis=0)
-        between = np.sum((scaled - mean) @ precision * (scaled - mean)) / max(draws - 1, 1)
+        deviations = scaled - scaled[0] - (scaled - scaled[0]).mean(axis=0)  # Exactly 0 for like draws.
+        between = np.sum(deviations @ precision * deviations) / max(draws - 1, 1)
         increase = float((1 + 1 / draws) * between / len(at))
         statistic = float(mean @ precision @ mean / (1 + increase) / len(at))
         df2 = _denominator(len(at), draws, increase, freedom) if draws > 1 else freedom
         p = fdtrc(len(at), df2, statistic) if np.isfinite(df2) else chdtrc(len(at), len(at) * statistic)
         rows.append(
-            {"term": name, "statistic": statistic, "df1": len(at), "df2": df2, "p.value": float(p)}
-            | {"riv": increase}
+            {
+                "term": name,
+                "statistic": statistic,
+                "df1": len(at),
+                "df2": df2,
+                "p.value": float(p),
+                "riv": increase,
+            }
         )
     return rows
 

@@ -17,13 +17,17 @@ def check_analysis(analysis: Analysis, schema: Schema, *, noisy: bool) -> None:
         raise ValueError(f"clusters must be the group, the patient or {SITE!r}; {analysis.cluster!r} is not")
     if (shift := analysis.shift) and not schema.columns[position_of(shift.column, schema)].numeric:
         raise ValueError(f"only numbers can be shifted, and {shift.column!r} has levels")
-    if analysis.times and not (noisy and analysis.family == "cox"):
-        raise ValueError("`times` is for the km family, and for a Cox model under noise; leave it out")
+    if analysis.times:
+        raise ValueError("`times` is for the km family; leave it out of a regression")
     if noisy:
         _check_noisy(analysis, formula, schema)
 
 
 def _check_noisy(analysis: Analysis, formula: Formula, schema: Schema) -> None:
+    if not formula.blocks:
+        raise ValueError(
+            "a noisy regression needs a covariate; for a mean or a share, use the describe family"
+        )
     exact_only = {
         "a shift": analysis.shift,
         "clusters other than the patient": analysis.cluster

@@ -121,7 +121,7 @@ def _compiled(node: Node, schema: Schema) -> Numbers:
     if node.is_sign("=", "~"):
         raise InputError(f"{node} is not allowed; compare with ==")
     if node.is_sign("==", "!=", "%in%"):
-        for subject, others in (node.parts, node.parts[::-1]):
+        for subject, others in [node.parts] if node.word == "%in%" else [node.parts, node.parts[::-1]]:
             if (category := category_in(subject, schema)) is not None:
                 return _has_level(category, node.word, others, schema)
     if node.is_sign("%in%"):

@@ -75,7 +75,10 @@ class OutcomeModel:
         """For draw `m`. `shared` gives all sites the same numbers."""
         estimate, own, design = self.estimate, self._own[m], self._designs[m]
         dispersion, rows = float(estimate.dispersions[m]), design.complete_rows()
-        beta = estimate.betas[m] + _normal(estimate.covariance * (dispersion / estimate.dispersion), shared)
+        beta = (
+            estimate.betas[m]
+            + _normal(estimate.covariance, shared) * (dispersion / estimate.dispersion) ** 0.5
+        )
         if (tau := self._tau).any():
             information = own.information / dispersion
             score = own.scores.sum(axis=1) / dispersion - information @ (beta - self._seen_at[m])

@@ -21,7 +21,7 @@ def withheld_terms(formula: Formula, information: Floats) -> dict[str, str]:
     """The aliased terms, and the levels that would be compared with another than their reference."""
     unit, labels, spreads = newton.inverse(information), formula.labels, np.sqrt(np.diag(information).clip(0))
     categories = [formula.blocks[name] for name in formula.references if name in formula.blocks]
-    withheld = {}
+    withheld: dict[str, str] = {}
     for k in np.flatnonzero(np.diag(unit) == 0).tolist():
         involved = np.abs(unit @ information[:, k]) * spreads > INVOLVED * spreads[k]
         if lost := [j for block in categories if k in block for j in block if involved[j]]:

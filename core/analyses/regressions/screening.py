@@ -15,6 +15,9 @@ from ..own_table import OUTCOME_COUNTS, objection, outcome_counts
 from .fitting import Regression, named
 
 KIND = "regression counts"
+# Where fewer rows have gaps than there are terms, the draws' scores can be solved for those rows. Up to this
+# share of the rows, they are filled alike in all draws. More would hide a noticeable part of the variance.
+NEGLIGIBLE = 0.02
 _CELLS = ("with it and the event", "with it alone", "with the event alone", "with neither")
 
 
@@ -25,7 +28,7 @@ class Screened:
     gaps: dict[int, int]
     """By column: how many of the values that it may use are imputed, over all sites."""
     few: list[int]
-    """The columns in which those are fewer than `min_count`. They get the same fills in all draws."""
+    """The columns in which those are so few that totals would single them out."""
     repeats: int
     """The rows that are not their patient's first."""
     error: str | None
@@ -52,14 +55,18 @@ class Screen:
             totals = yield Summary(KIND, self._counts(formula, analysis, others))
 
         gaps = dict(zip(sorted(formula.columns), map(round, totals["imputed"]), strict=True))
-        few = [at for at, count in gaps.items() if self._is_few(count)]
+        incomplete = max(float(totals["rows"] - totals["complete cases rows"]), *gaps.values())
+        solvable = self._least > 0 and 0 < incomplete < min(len(formula.labels), NEGLIGIBLE * totals["rows"])
+        few = [at for at, count in gaps.items() if self._is_few(count) or (count and solvable)]
         error = error or self._too_narrow(analysis, totals["subsets differ by"], few)
         error = error or self._too_few(formula, totals, "")
         if error and (lost := [at for at, n in zip(gaps, totals["sites with values"], strict=True) if not n]):
             name = self._schema.columns[lost[0]].name
             error = f"{name!r} has no value in the rows to analyse. Drop it, or widen the subset."
-        repeats, incomplete = round(float(totals["repeats"])), totals["rows"] - totals["complete cases rows"]
-        cases = not self._too_few(formula, totals, "complete cases ") and not self._is_few(incomplete)
+        repeats = round(float(totals["repeats"]))
+        cases = not self._too_few(formula, totals, "complete cases ") and not (
+            self._is_few(incomplete) or solvable
+        )
         regression = Regression(formula, self._clusters(analysis, repeats), analysis.robust)
         return Screened(analysis, regression, gaps, few, repeats, error, cases)
 
@@ -114,7 +121,7 @@ class Screen:
                 "rows out of the tables."
             )
         if (shift := analysis.shift) and self._schema.position(shift.column) in few:
-            return f"{shift.column!r} has so few gaps that a shift would single them out. Do without it."
+            return f"{shift.column!r} has so few gaps that a shift would single them out; drop the shift."
         return None
 
     def _too_few(self, formula: Formula, totals: dict[str, Floats], prefix: str) -> str | None:
@@ -159,9 +166,9 @@ def _cells(prefix: str, formula: Formula, values: list[Floats]) -> dict[str, Par
     counts = (has & event, has & ~event, ~has & event, ~has & ~event)
     return {
         prefix + "rows": scalar(len(rows)),
-        prefix + "sites where not 0 or 1": Part(1.0 * ~np.isin(x, (0, 1)).all(axis=1), labels),
+        prefix + "sites where not 0 or 1": Part(np.where(np.isin(x, (0, 1)).all(axis=1), 0.0, 1.0), labels),
         **{
-            prefix + name: Part(1.0 * each.sum(axis=1), labels)
+            prefix + name: Part(each.sum(axis=1).astype(float), labels)
             for name, each in zip(_CELLS, counts, strict=True)
         },
     }

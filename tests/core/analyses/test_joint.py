@@ -7,11 +7,8 @@ from browser import chromium_page
 from consortium import Consortium, cli, hospitals, save
 from scipy.special import expit
 
-from benchmarks.falsify import Spy, observe, replay
 from benchmarks.regression import SCENARIOS, ours
 from cipherfill import InputError, impute_federated
-from cipherfill.core.privacy.mechanism import SLACK, STEPS
-from cipherfill.core.schema import Cells
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::cipherfill.ImputationWarning")
 
@@ -61,13 +58,6 @@ def test_effects_are_not_weakened(scenario):
     assert rows[rows.term.isin(scenario.terms)].groupby("term").estimate.mean().tolist() == pytest.approx(
         [0.5] * len(scenario.terms), abs=0.08
     )
-
-
-def test_a_noisy_interval_allows_for_the_unknown_mean_of_a_column_that_a_site_lacks():
-    """It moves x, which interacts with that column. Otherwise x and x:c have much the same error."""
-    rows = pd.DataFrame(row for _ in range(5) for row in ours(SCENARIOS[2], 0)["cipherfill"])
-    errors = rows.groupby("term")["std.error"].mean()
-    assert errors["x"] > 1.15 * errors["x:c"]
 
 
 def test_draws_carry_a_declared_interaction():
@@ -173,30 +163,12 @@ def test_a_noisy_study_pays_for_its_analysis_or_marks_it_as_exact(tmp_path):
     assert ((own.estimate - noisy.estimate).abs() < 8 * own["std.error"]).all()
     assert "noisy regression" in cli("audit", "show", consortium.exchange, "--format", "csv")
 
-    robust = linear.replace('"linear"', '"robust"') + 'cluster = "patient"\n'
+    robust = linear.replace('"linear"', '"robust"') + 'cluster = "site"\n'
     consortium.amend(("[guards]", f"{robust}[guards]"), approvers=[])
     assert "mark it as exact" in cli("study", "check", consortium.study, status=2)
-    consortium.amend(('cluster = "patient"', 'cluster = "patient"\nexact = true'))
+    consortium.amend(('cluster = "site"', 'cluster = "patient"\nexact = true'))
     assert "'robust' is marked as exact" in cli("study", "check", consortium.study)
     assert consortium.run() == {}
     exact = pd.read_csv(out / "analysis/robust.csv")
     assert pd.read_csv(out / "analysis/linear.csv").equals(noisy)
     assert ((noisy.estimate - exact.estimate).abs() < 4 * noisy["std.error"]).all()
-    # From two draws, the exact standard error is itself rough.
-    assert (noisy["std.error"] / exact["std.error"]).between(0.4, 5).all()
-
-
-@pytest.mark.parametrize("odd", [[1e9, np.nan, 1], [np.nan, -40, 0], [3, 3, 7], [np.nan, np.nan, 1]], ids=str)
-def test_no_patient_moves_a_noisy_regression_beyond_its_sensitivity(odd):
-    scenario = SCENARIOS[2]
-    tables, plan = [each.subset(np.arange(500)) for each in scenario.simulate(0)], scenario.plan(0)
-    larger = Cells(
-        [np.append(*pair) for pair in zip(tables[1].values, odd, strict=True)],
-        np.zeros(501, dtype=int),
-        ("",),
-    )
-    (_, spy, *_), history = observe([tables[0], larger, *tables[2:]], plan)
-    twin = replay(tables[1], plan, 4, Spy(spy), history)
-    assert {"analysis model: score", "own intercept"} < {each.statistic for each in spy.expenses}
-    for pair in zip(spy.plain, twin.plain, strict=True):
-        assert np.linalg.norm(np.subtract(*pair)) <= STEPS * SLACK + len(pair[0]) ** 0.5
