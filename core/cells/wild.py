@@ -21,8 +21,8 @@ RECURS = 3
 # How many times the span of the other values must lie between them and a suspect. Smaller finds more
 # mistakes, and more true extremes. The last is for a scale of a few steps, whose span says little.
 CODE_GAP, TYPO_GAP, SCALE_GAP = 1, 2, 10
-# Typing errors are at most this share of a column. A zero or a 300 beyond the next share may well be true.
-TYPOS, UNUSUAL_CODES = 0.05, 0.2
+# Beyond these shares of a column, far values, a zero and a code such as 300 may well be true.
+TYPOS, ZEROS, UNUSUAL_CODES = 0.05, 0.1, 0.2
 
 Range = tuple[float, float]
 
@@ -66,7 +66,7 @@ class Suspects:
         """Those that are too likely to be wrong for any fill to go by them."""
         distinct, counts = self.tally.distinct, self.tally.counts
         sure = (self.codes | self.typos) & ~_vouched(column, distinct, self.others[0])
-        for at in np.flatnonzero(sure & (counts > UNUSUAL_CODES * counts.sum())):
+        for at in np.flatnonzero(sure & (counts > np.where(distinct, UNUSUAL_CODES, ZEROS) * counts.sum())):
             sure[at] = _is_sentinel(distinct[at])
         return sure
 

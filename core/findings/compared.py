@@ -22,7 +22,8 @@ MIN_POOLED = 30
 def find(cells: Cells, pooled: Encoding, noisy: Sequence[NoisyCounts] | None = None) -> list[Finding]:
     """All of a site's findings. `noisy` has each column's counts, if the census was noisy."""
     alone = by_itself(cells, pooled.table)
-    cells = without_suspects(cells, trusted_ranges(cells, pooled.table))
+    if noisy is not None or len(cells) < pooled.rows:
+        cells = without_suspects(cells, trusted_ranges(cells, pooled.table))
     if noisy is not None:
         return by_cause([*alone, *_beside_noisy(cells, pooled.table.columns, noisy)])
     # An exact census knows better than the site alone whether a column is ticks.

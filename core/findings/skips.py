@@ -32,10 +32,10 @@ def skip_logic(cells: Cells, schema: Schema) -> Iterator[Finding]:
     ]
     for position in suspects:
         column, seen = schema.columns[position], ~np.isnan(cells.values[position][rows])
-        applies = ~blank[rows] if (blank := (cells.blank or {}).get(position)) is not None else True
+        applies = ~blank[rows] if (blank := (cells.blank or {}).get(position)) is not None else slice(None)
         found = []
         for gate, values, places in gates:
-            counts = np.bincount((2 * places + seen)[(places >= 0) & applies], minlength=2 * len(values))
+            counts = np.bincount((places + seen)[applies], minlength=2 * len(values) + 2)[: 2 * len(values)]
             if gate != position and (
                 split := _split(counts.reshape(-1, 2), RISK / len(suspects) / len(gates))
             ):
@@ -69,12 +69,12 @@ def _threshold(gate: Floats, applying: Floats) -> str | None:
 
 
 def _gates(cells: Cells, schema: Schema, rows: slice) -> Iterator[tuple[int, Floats, Indices]]:
-    """Columns of a few values: the position, those values, and each row's place among them or -1."""
+    """Columns of a few values: the position, those values, and twice each row's place. Gaps come last."""
     for position, values in enumerate(each[rows] for each in cells.values):
         if len(np.unique(values[:GLANCE])) > MAX_GATE_LEVELS + 1:
             continue
         if 1 < len(distinct := np.unique(values[values == values])) <= MAX_GATE_LEVELS:
-            yield position, distinct, np.where(values == values, np.searchsorted(distinct, values), -1)
+            yield position, distinct, 2 * np.searchsorted(distinct, values)
 
 
 def _split(counts: Indices, risk: float) -> tuple[float, Flags, float] | None:
