@@ -46,7 +46,7 @@ def _figure(answer: Answer, own: Table, about: list[str]) -> str:
         draw_forest(drawing, answer, own)
     else:
         (draw_curves if answer.analysis.family == "km" else draw_missing)(drawing, answer)
-    drawing.caption(" ".join(about))
+    drawing.caption(" ".join([f"{answer.analysis.formula}.", *about]))
     return drawing.svg()
 
 

@@ -24,7 +24,7 @@ def survival_table(answer: Answer) -> list[dict[str, str]]:
             "Group": row["group"],
             "Time": f"{row['time']:g}",
             "At risk": _count(row, "n.risk", with_noise=True),
-            "Events since": _count(row, "n.event", with_noise=True),
+            "New events": _count(row, "n.event", with_noise=True),
             "Survival (95% CI)": NOTHING if math.isnan(row["estimate"]) else f"{row['estimate']:.1%}{limits}",
         }
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ..core.analyses.answer import Answer
 from ..core.release import RELEASE
+from ..core.study import Study
 from ..tasks.answers import basis, what_was_estimated
 from ..tasks.results import SiteResult
 from .formats import count
@@ -25,6 +26,7 @@ def methods(result: SiteResult, promise: str | None) -> str:
     sentences = [
         f"Data from {count(result.receipt.sites, 'site')} were analysed with cipherfill {RELEASE}. Sites "
         "sent only sums over their rows, which were added up under homomorphic encryption (CKKS).",
+        *_setting(result, answers),
         *_imputation(result, answers),
         *(sentence for each in answers for sentence in _analysis(each)),
         promise or "The totals were exact, with no differential privacy.",
@@ -32,6 +34,13 @@ def methods(result: SiteResult, promise: str | None) -> str:
     if (least := result.plan.guards.min_count) > 1 and any(each.table and not each.noisy for each in answers):
         sentences.append(f"Exact tables and curves withhold counts that could be under {least}.")
     return " ".join(sentences)
+
+
+def _setting(result: SiteResult, answers: list[Answer]) -> Iterator[str]:
+    if not isinstance(result.plan, Study):
+        yield "All parties ran on one machine."
+    elif any(each.date for each in answers):
+        yield "[The sites, the release and ε are this run's. Check them against the run on an answer's date.]"
 
 
 def _imputation(result: SiteResult, answers: list[Answer]) -> Iterator[str]:

@@ -70,7 +70,7 @@ def table_of(keys: Table, columns: Mapping[str, Floats], order: Sequence[str]) -
 
 
 def _too_few(guard: Guard) -> str:
-    return f"What is left empty could give away a count under {guard.min_count}, itself or by subtraction."
+    return f"The exact numbers could give away a count under {guard.min_count}, directly or by subtraction."
 
 
 def _curves(question: Survival, values: list[Floats], guard: Guard) -> Steps[Answer]:

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtri
 
-from ..schema import Flags, Floats
+from ..schema import Flags, Floats, Indices
 from ..summary import Steps
 from .small_counts import Guard, Sizes, add_up
 
@@ -20,6 +20,8 @@ HALVINGS, UNGUARDED_HALVINGS = 10, 40
 """Each is a round. What still shares a bin after them is taken as tied."""
 CROWDED = 2
 """In units of `min_count`. In a bin with fewer, the search for a cut would close in on one patient."""
+COARSE = 0.5
+"""In widths of a bin: a site rounds the sum of its patients' places to this."""
 
 
 @dataclass(frozen=True)
@@ -48,16 +50,27 @@ class Tally:
     """The bins of one kind, in order, and their counts over all sites."""
 
     def __init__(self, bins: list[Bin], counts: Floats) -> None:
+        self._powers = np.ones(len(bins))
         self.bins, self.counts, self.before = bins, counts, np.cumsum([0, *counts])
         self._starts, self._ends = _windows(bins)
 
+    def locate(self, own: list[Floats]) -> Steps[None]:
+        """Learn whether each bin's patients lie early or late in it. Rounding hides any one's time."""
+        places = [self._place(times, k).sum() for k, times in enumerate(own)]
+        totals = yield from add_up("places within bins", np.rint(np.array(places) / COARSE) * COARSE)
+        mean = np.clip(totals / np.maximum(self.counts, 1), 0.05, 0.95)
+        self._powers = mean / (1 - mean)
+
+    def _place(self, times: Floats, at: Indices | int) -> Floats:
+        width = np.maximum(self._ends[at] - self._starts[at], 1e-200)
+        return np.asarray(np.clip((times - self._starts[at]) / width, 0, 1))
+
     def passed(self, times: Floats) -> Floats:
-        """About how many are before each time: as if they were spread evenly within their bins."""
+        """About how many are before each time."""
         if not self.bins:
             return 0 * times
         at = np.maximum(np.searchsorted(self._starts, times) - 1, 0)
-        part = (times - self._starts[at]) / np.maximum(self._ends - self._starts, 1e-200)[at]
-        return np.asarray(self.before[at] + self.counts[at] * np.clip(part, 0, 1))
+        return np.asarray(self.before[at] + self.counts[at] * self._place(times, at) ** self._powers[at])
 
 
 class Curve:
@@ -79,6 +92,7 @@ class Curve:
             Tally([each for each in bins if each.event == kind], np.array(counts)[kinds == kind])
             for kind in (True, False)
         )
+        yield from censorings.locate([self._own(each) for each in censorings.bins])
         steps = _product(events.counts, (yield from self._survival(rows, events, censorings)))
         passed = np.searchsorted([each.high for each in events.bins], self._times, side="right")
         own = np.where(listed, self._at_risk(), ties * ~few * settled)

@@ -7,10 +7,14 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+from consortium import cli, save
+from described import cohort, exactly
 from reports import HOSTILE, alone, patients
 
 from cipherfill.cli.answers import show_answer
 from cipherfill.core.analyses.answer import Answer
+from cipherfill.core.release import RELEASE
+from cipherfill.core.study import Study
 from cipherfill.core.study.analysis import Analysis
 from cipherfill.report.answers import show
 from cipherfill.report.pages import render
@@ -132,3 +136,78 @@ def test_a_figure_is_well_formed_whatever_a_term_is_called(term):
     figure = ElementTree.fromstring(show(changed(pooled=[row(term, 1e12, np.sqrt(1e23))])).figure)
     assert {each.tag.partition("}")[2] for each in figure} == {"title", "rect", "text", "path", "circle"}
     assert any((each.text or "").startswith(term[:4]) for each in figure)
+
+
+def test_a_study_keeps_no_files_that_could_go_stale_unmarked(result, tmp_path):
+    """On one machine, by contrast, several commands may share a folder."""
+    study = Study.model_construct(**dict(result.plan))
+    for plan, expected in ((result.plan, {"model", "renamed"}), (study, {"renamed"})):
+        for name in ("model", "renamed"):
+            answer = changed(analysis=ANSWER.analysis.model_copy(update={"name": name}))
+            results = [replace(result, plan=plan, imputation=replace(result.imputation, answers=[answer]))]
+            with staged(tmp_path, []) as stage:
+                write_run(stage, results, {}, {"lyon": {}})
+        assert {path.name.partition(".")[0] for path in tmp_path.glob("analysis/*")} == expected
+    assert list(tmp_path.glob("earlier-answers/*/model.ratios.csv"))
+
+
+def test_the_methods_name_only_what_has_a_result(deliver):
+    cox = Analysis(name="cox", formula="Surv(t, d) ~ arm", family="cox")
+    draft = deliver(ANSWER, Answer(analysis=cox, error="It failed."))["methods.draft.txt"]
+    for fact in (RELEASE, "logistic regression vital ~ arm + stage", "Rubin's", "no differential privacy"):
+        assert fact in draft
+    assert "Cox" not in draft and "No estimate is given for stageiv" in draft
+    assert "Rubin" not in deliver(changed(noisy=True))["methods.draft.txt"]
+    assert "methods.draft.txt" not in deliver(Answer(analysis=cox, error="It failed."))
+
+
+def test_a_curve_is_drawn_where_it_has_estimates():
+    frame = cohort(600)
+    frame.loc[:1, "arm"] = HOSTILE[2]
+    answer = exactly(frame, "Surv(time, died) ~ arm", times=(365, 730, 1460))
+    figure = show(answer).figure
+    none, new, old = shapes(figure, "curve")
+    assert len(none) == 1 and new == old and np.diff(new).tolist() == [140, 140]
+    texts = [each.text for each in ElementTree.fromstring(figure)]
+    assert str(((frame.arm == "new") & (frame.time >= 365)).sum()) in texts and "1460" in texts
+
+
+def test_a_baseline_table_reads_as_in_a_paper():
+    frame = cohort(600)
+    frame.loc[:59, "stage"] = np.nan
+    (table,) = show(exactly(frame, "arm ~ age + stage")).tables
+    new = frame[frame.arm == "new"]
+    assert {row[""]: row[f"new (n = {len(new)})"] for row in table[:1] + table[-2:]} == {
+        "age, mean (SD)": f"{new.age.mean():.1f} ({new.age.std():.1f})",
+        "stage: iii": f"{(new.stage == 'iii').sum()} ({(new.stage.dropna() == 'iii').mean():.1%})",
+        "stage, missing": str(new.stage.isna().sum()),
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("privacy", [(), ("--epsilon", "3")], ids=["exact", "noisy"])
+@pytest.mark.parametrize(
+    ("question", "columns"),
+    [
+        (("describe", "arm ~ age + stage"), "group column level n missing percent mean sd median q1 q3"),
+        (
+            ("km", "Surv(time, died) ~ arm", "--times", "90,365"),
+            "group time n.risk n.event estimate conf.low conf.high",
+        ),
+    ],
+    ids=["describe", "km"],
+)
+def test_from_files_to_a_table_and_a_figure(question, columns, privacy, tmp_path):
+    frame, (family, *formula), out = cohort(1500), question, tmp_path / "out"
+    frame.loc[::9, "stage"] = np.nan
+    files = save({name: frame[k::3] for k, name in enumerate("abc")}, tmp_path)
+    options = "--family", family, "--formula", *formula, "--method", "gaussian", "--draws", "2", *privacy
+    output = cli("analyze", *files, "--out", out, "--no-prefect", *options)
+    table = pd.read_csv(out / "analysis/model.csv")
+    assert list(table.columns)[: len(columns.split())] == columns.split()
+    new, age = table[table.group == "new"].iloc[0], frame.age[frame.arm == "new"].mean()
+    assert abs(new.estimate - 0.82) < 0.1 if family == "km" else abs(new["mean"] - age) < 4
+    assert ("±" in output) == ("ε = 3" in (out / "analysis/methods.draft.txt").read_text()) == bool(privacy)
+    figure = (out / "analysis/model.svg").read_text()
+    assert ElementTree.fromstring(figure).tag.endswith("svg")
+    assert figure in (out / "report.html").read_text() and not re.search(r"\bnan\b", output + figure)

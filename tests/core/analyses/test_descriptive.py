@@ -53,6 +53,7 @@ def test_with_the_guard_a_curve_of_tied_times_is_survfits():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["continuous", "whole days", "most leave on one day"])
 def test_with_the_guard_any_curve_is_close_to_survfits(shape):
     frame = cohort(3000, seed=1)
