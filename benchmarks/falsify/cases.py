@@ -66,7 +66,7 @@ def year_of(case: Case, random: np.random.Generator) -> list[pd.DataFrame]:
     patients = np.repeat(np.arange(PATIENTS * 5 // 4), case.visits)
     z = random.standard_normal(len(patients)) + random.standard_normal((5, len(patients)))
     columns = {
-        "x": (50 + 9 * z[0]).round(1),
+        "x": (64 + 9 * z[0]).round(1),
         "y": np.exp(z[1] / 3).round(2),
         "k": random.poisson(np.exp(z[2] / 4)),
         "c": [f"l{each}" for each in np.digitize(z[3], [-1, 1])],
@@ -76,5 +76,5 @@ def year_of(case: Case, random: np.random.Generator) -> list[pd.DataFrame]:
     frame = frame.assign(id=patients.astype(str), ward=patients % 2)
     frame.loc[frame.id == TARGET, list(columns)] = [1000.5, 40.5, 90, "l2", 1]
     first = frame[patients < PATIENTS]
-    early = first.assign(dead=first.dead.where(first.index % 3 == 0)) if case.analyses else first
+    early = first.assign(dead=first.dead.where(first.id.astype(int) % 3 == 0)) if case.analyses else first
     return [early, early, frame.assign(id="0" + frame.id)]

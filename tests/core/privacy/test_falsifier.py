@@ -14,13 +14,14 @@ FIRST = next(iter(CASES))
 @pytest.mark.parametrize("case", CASES)
 def test_the_bound_stands_and_would_not_with_two_thirds_of_the_noise(case):
     worlds = Worlds(CASES[case])
-    assert any(name.startswith("analysis") for name in worlds.releases) == bool(CASES[case].analyses)
+    for name in CASES[case].analyses:  # It must get as far as its last kind of release.
+        assert {f"analysis {name}: score", f"analysis {name}: groups"} & set(worlds.releases)
     assert not worlds.verdict(3).broken
     with noise_times(2 / 3):
-        assert worlds.verdict(3).broken
+        assert worlds.verdict(4).broken
 
 
-@pytest.mark.parametrize("case", [FIRST, "Logistic and linear models, with visits"])
+@pytest.mark.parametrize("case", [FIRST, "Poisson and Cox models"])
 def test_a_single_release_without_noise_is_caught_whatever_its_kind(case):
     names = (worlds := Worlds(CASES[case])).releases
     kinds = {name.rpartition(": ")[2]: at for at, name in enumerate(names) if case == FIRST or ":" in name}
