@@ -2,22 +2,17 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import count
+from itertools import count, takewhile
 
 from ..core.noisy.shares import budget_of
 from ..core.privacy import wording
 from ..core.study import Study
-from ..crypto.chain import KEY_STEP
-from ..crypto.errors import ProtocolError
-from ..crypto.messages import file_name
 from ..storage.home import APPROVED, Home
 from ..storage.patients import read_patients
 from ..storage.privacy import read_account, read_spent
 from . import patients
-from .audit import Archive
 
 
 @dataclass(frozen=True)
@@ -73,7 +68,9 @@ class History:
 def history_of(home: Home, study: Study) -> History:
     memory, _ = read_patients(home.folder) or (None, None)
     forgotten = patients.forgotten_runs(home, study)
-    runs = [_past_run(home, study, run) for run in sorted({*home.state.runs(), *forgotten})]
+    own = set(home.state.runs())
+    own |= {run for run in set(home.exchange(study).runs()) - own if patients.uploaded(home, study, run, 1)}
+    runs = [_past_run(home, study, run) for run in sorted(own)]
     caveats = patients.caveats(home, study)
     if any("exact" in each.totals or each.totals == UNKNOWN for each in runs):
         caveats.append(wording.SENT_EXACT)
@@ -121,9 +118,5 @@ def _past_run(home: Home, study: Study, run: str) -> PastRun:
 
 def _in_the_exchange(home: Home, study: Study, run: str) -> set[str]:
     """The kinds of the site's uploads, for a run whose ledger has been deleted."""
-    summaries = set()
-    with suppress(ProtocolError):  # Reading ends at the first message that is missing.
-        archive = Archive(home.exchange(study), run)
-        for step in count(KEY_STEP + 1):
-            summaries.add(archive.read(file_name(step, home.name)).header.summary)
-    return summaries - {""}
+    kinds = (patients.uploaded(home, study, run, round) or "" for round in count(1))
+    return set(takewhile(bool, kinds))

@@ -153,23 +153,27 @@ def forgotten_runs(home: Home, study: Study) -> tuple[str, ...]:
     """Those in which the site has signed a noisy upload that its account was not charged for."""
     account = read_account(home.folder)
     memory, known = _remembered(home, account)
-    exchange = home.exchange(study)
-    keys = {each.sites[home.name] for each in study.rosters if home.name in each.sites}
     in_step = np.isin(known.keys, account.keys).all()
 
     def sent_more(run: str) -> bool:
         # The folder may have been copied while a run was under way, or its account restored alone.
         spent = read_spent(home.folder, run) if run in memory.open_runs and in_step else None
         paid = max((each.round for each in spent.expenses if each.sent), default=0) if spent else 0
-        name = file_name(KEY_STEP + paid + 1, home.name)
-        with suppress(BadMessage):  # Anyone can write rubbish there. The audit names it.
-            message = Message.read(name, exchange.get(run, name) or b"", may_be_pruned=True)
-            ours = message.header.run == run and any(map(message.is_signed_by, keys))
-            return ours and message.header.summary.startswith(wording.NOISY)
-        return False
+        return (uploaded(home, study, run, paid + 1) or "").startswith(wording.NOISY)
 
-    unsettled = (run for run in exchange.runs() if run not in memory.runs)
+    unsettled = (run for run in home.exchange(study).runs() if run not in memory.runs)
     return tuple(run for run in unsettled if not summed_nobody(home.folder, run) and sent_more(run))
+
+
+def uploaded(home: Home, study: Study, run: str, round: int) -> str | None:
+    """The kind of summary that the exchange holds for that round, if this site has signed one."""
+    keys = {each.sites[home.name] for each in study.rosters if home.name in each.sites}
+    name = file_name(KEY_STEP + round, home.name)
+    with suppress(BadMessage):  # Anyone can write rubbish there. The audit names it.
+        message = Message.read(name, home.exchange(study).get(run, name) or b"", may_be_pruned=True)
+        if message.header.run == run and message.prunable and any(map(message.is_signed_by, keys)):
+            return message.header.summary
+    return None
 
 
 def withheld_from(run: str, register: Callable[[], Register], keeper: Keeper) -> Prints:
@@ -210,6 +214,5 @@ def _remembered(home: Home, account: Account) -> tuple[Memory, Rows]:
         return stored
     # Runs of earlier releases bear no mark. One that does was charged to an account that is now lost.
     unmarked = tuple(run for run in home.state.runs() if summed_nobody(home.folder, run) is None)
-    return Memory(turnover=secrets.SystemRandom().uniform(*TURNOVER), open_runs=unmarked), Rows.known_to(
-        account
-    )
+    memory = Memory(turnover=secrets.SystemRandom().uniform(*TURNOVER), open_runs=unmarked)
+    return memory, Rows.known_to(account)

@@ -55,3 +55,5 @@ def test_no_output_states_the_bound_without_the_exact_run_that_voids_it(tmp_path
     ]
     assert ["has sent exact totals" in each for each in outputs] == [True] * len(outputs)
     assert re.findall(r"whole (noisy|exact)", outputs[0]) == ["noisy", "exact", "noisy"]
+    shutil.rmtree(sorted(home.glob("runs/*"))[1])
+    assert "forgotten exact" in page(consortium)
