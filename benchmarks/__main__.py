@@ -6,7 +6,18 @@ import os
 import tempfile
 from pathlib import Path
 
-SECTIONS = ("speed", "plumbing", "accuracy", "noise", "coverage", "regression", "paper", "falsify")
+SECTIONS = (
+    "speed",
+    "plumbing",
+    "accuracy",
+    "noise",
+    "coverage",
+    "regression",
+    "registries",
+    "descriptive",
+    "paper",
+    "falsify",
+)
 
 
 def main() -> None:

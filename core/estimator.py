@@ -139,6 +139,8 @@ class MultilevelImputer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
             [(frame, _LOCATE)], group=None if group is None else str(group), by_dtype=True
         )
         schema = with_rules(schema, **rules)
+        # `cells` views the columns. From pandas 3 on, a shallow copy keeps the user's later edits out.
+        frame = frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
         cells = parse(frame, schema, _LOCATE)
         (learned,) = run_in_the_clear([learn(cells, schema, settings, min_count=0)])
         findings = find(cells, learned.census.encoding)
@@ -149,8 +151,7 @@ class MultilevelImputer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
             message = f"No convergence in {self.max_iter} iterations. Raise max_iter or use fewer components."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
-        # A shallow copy makes pandas copy the columns, which `cells` views, before the user edits them.
-        self._cells, self._rows, self._model = cells, frame.copy(deep=False), learned.model
+        self._cells, self._rows, self._model = cells, frame, learned.model
         candidate = learned.choice.candidate
         self.method_, self.n_between_, self.n_within_ = candidate.method, candidate.between, candidate.within
         self.n_iter_, self.converged_ = len(learned.changes), learned.converged

@@ -16,15 +16,15 @@ from ..privacy.queries import Counts
 from ..records import Array
 from ..schema import MAX_MAGNITUDE, Cells, Column, Flags, Floats, Indices, Record, Schema, fold
 from ..summary import Steps
-
-# Shares of the budget.
-ROWS, COUNTS, WHOLE, ZOOMS = 0.005, 0.075, 0.01, (0.055, 0.055)
+from .shares import CLOSER, COUNTS, ROWS, WHOLE, ZOOMS
 
 _POWERS = np.append(2.0 ** np.arange(-20, 51), 2 * MAX_MAGNITUDE)
 OCTAVES = np.concatenate([-_POWERS[::-1], [0, 1e-100], _POWERS])
 """Zero has a bin to itself."""
 # In standard deviations of the noise: how far a count must stand out to be taken for patients.
-CERTAIN, SURE, LIKELY = 6.0, 4.0, 2.0
+CERTAIN, SURE, SURPRISING, LIKELY = 6.0, 4.0, 3.0, 2.0
+CROWDED = 0.8
+FAR_OUT = 3
 NEAR = 4
 MIN_BINS, MAX_BINS = 4, 24
 
@@ -83,7 +83,9 @@ class Margin(Record):
         )
         scores = scores * ((OCTAVES[1:] > low) & (OCTAVES[:-1] <= high))
         triples = _with_neighbours(scores) / math.sqrt(3)
-        triples = np.maximum(triples, (triples + triples[::-1]) / math.sqrt(2))  # Values of either sign.
+        triples = np.maximum(
+            triples, np.minimum(triples, triples[::-1]) * math.sqrt(2)
+        )  # Values of either sign.
         strength = np.maximum(scores, triples)
         # Among so many octaves, noise now and then stands out. Far from the rest, it would wreck the scale.
         sizes, zero = np.log2(np.abs(OCTAVES[:-1]) + _POWERS[0]), OCTAVES[:-1] == 0
@@ -162,25 +164,57 @@ def locate(cells: Cells, margins: list[Margin], patients: float, mechanism: Mech
     """Give a histogram to each numeric column that has none, if its octaves now show or it has bounds."""
     starts = {j: _start(each) for j, each in enumerate(margins) if each.column.numeric and not each.histogram}
     found, located = {j: each for j, each in starts.items() if each}, list(margins)
+    if not found:
+        return located
     recorded = dict.fromkeys(found, 0.0)
-    for share in ZOOMS if found else ():
-        noise = mechanism.noise(share) * math.sqrt(len(found))
-        edges = {j: _finer(each, min(each.counts.sum(), patients) / noise) for j, each in found.items()}
+    for number, share in enumerate(ZOOMS + CLOSER):
+        wanted = {j: each for j, each in found.items() if number < len(ZOOMS) or _is_crowded(each)}
+        if not wanted:
+            break
+        noise = mechanism.noise(share) * math.sqrt(len(wanted))
+        edges = {j: _finer(each, min(each.counts.sum(), patients) / noise) for j, each in wanted.items()}
         lists = {margins[j].column: (bins_of(cells.values[j], at), bin_names(at)) for j, at in edges.items()}
         totals = yield from mechanism.release("noisy histograms", {"bins": _in_one_list(lists, share)})
         pieces = np.split(totals["bins"], np.cumsum([len(at) - 1 for at in edges.values()])[:-1])
         for (j, at), counts in zip(edges.items(), pieces, strict=True):
-            recorded[j] += math.fsum(counts) / patients / len(ZOOMS)
-            if len(likely := np.flatnonzero(counts > LIKELY * noise)):
-                first, end = likely[0], likely[-1] + 1
-                counts = (counts * (counts > noise))[first:end]
-                found[j] = Histogram(edges=at[first : end + 1], counts=counts, unit=found[j].unit)
+            found[j] = _updated(found[j], at, counts, noise)
+            if number < len(ZOOMS):
+                recorded[j] += math.fsum(counts) / patients / len(ZOOMS)
+    noise = mechanism.noise(ZOOMS[-1]) * math.sqrt(len(found))
     for j, share in recorded.items():
         if share * patients > LIKELY * math.sqrt(MIN_BINS) * noise or (
             len(margins[j].occupied()) and share > 0
         ):
             located[j] = margins[j].model_copy(update={"histogram": found[j], "recorded": min(share, 1)})
     return located
+
+
+def _updated(earlier: Histogram, edges: Floats, counts: Floats, noise: float) -> Histogram:
+    """Noisy counts in new bins, each pulled toward what the earlier histogram expects there.
+
+    Judged by itself, a bin with few patients would be dropped, and a stray count far out would be believed.
+    """
+    reached = np.concatenate([[0], np.cumsum(earlier.counts)]) / earlier.counts.sum()
+    expected = np.diff(np.interp(edges, earlier.edges, reached)) * max(counts.sum(), noise)
+    gains = np.where(
+        np.abs(counts - expected) > SURPRISING * noise, 1, expected**2 / (expected**2 + noise**2)
+    )
+    low, middle, high = earlier.quantiles(np.array([0.25, 0.5, 0.75]))
+    far = np.abs((edges[:-1] + edges[1:]) / 2 - middle) > FAR_OUT * (high - low)
+    needed = np.where(far, SURPRISING * noise, np.clip(expected / 2, noise / 4, LIKELY * noise))
+    counts = expected + gains * (counts - expected)
+    counts = np.where(counts > needed, counts, 0)
+    if not counts.any():
+        return earlier
+    first, last = np.flatnonzero(counts)[[0, -1]]
+    return Histogram(edges=edges[first : last + 2], counts=counts[first : last + 1], unit=earlier.unit)
+
+
+def _is_crowded(histogram: Histogram) -> bool:
+    """Whether it has yet to show the spread, as for values that lie far from zero and close together."""
+    several = histogram.tops - histogram.edges[:-1] > _POWERS[0]
+    pairs = np.convolve(histogram.counts * several, [1, 1])
+    return bool(pairs.max() > CROWDED * histogram.counts.sum())
 
 
 def _start(margin: Margin) -> Histogram | None:

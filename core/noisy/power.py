@@ -11,13 +11,12 @@ from ..privacy.mechanism import Mechanism
 from ..privacy.queries import Products, Query
 from ..randomness import shared_stream
 from ..summary import Steps
-from .covariance import level_queries, observed_shares, with_levels
+from .levels import Levels, observed_shares
 from .rows import Rows
 from .shared import Moments
+from .shares import CENTRES, ROUNDS
 
 PRODUCTS = "cross-products times probe"
-# Shares of what the census leaves: for the group means, and for each round.
-CENTRES, ROUNDS = 0.12, (0.1, 0.1, 0.12, 0.16, 0.33)
 
 
 def learn_components(
@@ -31,23 +30,24 @@ def learn_components(
     """Like `learn_covariance`, for a factor with as many columns as `moments.within`."""
     encoding, earlier = rows.table.encoding, moments.within
     width, rank = earlier.shape
-    rows.centre(mechanism, budget * CENTRES, moments.mean, None)
+    levels = Levels(rows, patients, mechanism, budget, times=1)
+    rows.centre(mechanism, levels.left * CENTRES, moments.mean, None)
     residuals, seen = rows.residuals(moments.mean), observed_shares(encoding)[:, None]
     terms, length = residuals / seen, float(np.mean(1 / seen)) * encoding.rank
     block = orthonormal(10 * earlier + shared_stream("probe").standard_normal((width, rank)))
-    captured, extra = rank * length / width, level_queries(rows, residuals, mechanism, budget, spreads=True)
+    captured, extra = rank * length / width, levels.queries(residuals, last=True)
     for share in ROUNDS:
         # A row's term is ‖x‖·‖Vᵀx‖ long, far less than ‖x‖².
         bound = 1.3 * math.sqrt(length * captured)
-        product = Products(terms, bound, block.T @ terms, share=budget * share, labels=encoding.labels)
+        product = Products(terms, bound, block.T @ terms, share=levels.left * share, labels=encoding.labels)
         queries: dict[str, Query] = {PRODUCTS: product, **extra}
         totals = yield from mechanism.release("noisy power step", queries)
-        moments, extra = with_levels(moments, totals, queries, encoding, patients, mechanism), {}
+        moments, extra = levels.updated(moments, queries, totals), {}
         # Dividing by the observed share is right off the diagonal, and once too often on it.
         image = totals[PRODUCTS] / patients - 0.8 * (1 / seen - 1) * block
         block = orthonormal(image)
         vectors, sizes, _ = np.linalg.svd(image, full_matrices=False)
-        noise = (bound * mechanism.noise(budget * share) / patients) ** 2 * (width**0.5 + rank**0.5) ** 2
+        noise = (bound * mechanism.noise(levels.left * share) / patients) ** 2 * (width**0.5 + rank**0.5) ** 2
         variances = np.sqrt(np.maximum(sizes**2 - noise, 0))
         captured = float(np.clip(variances.sum(), rank / 2, length))
 

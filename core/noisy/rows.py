@@ -20,7 +20,7 @@ from ..privacy.queries import GroupSums
 from ..schema import Floats
 
 # The variance of a group's offset before it is measured, and that left by the gaps after each measuring.
-FIRST_DOUBT, RENEWED_DOUBT = 0.25, 0.02
+FIRST_VARIANCE, GAP_VARIANCE = 0.25, 0.02
 # Whatever model or totals a cheat supplies, numbers stay this small. Otherwise rounding errors, which do
 # depend on other rows, could outgrow the terms.
 FAR = 30
@@ -39,8 +39,8 @@ class Whitener:
         values, vectors = np.linalg.eigh(self.space @ covariance @ self.space + void)
         roots = np.sqrt(np.clip(values, RIDGE, FAR))
         self.whiten: Floats = (vectors / roots) @ vectors.T @ self.space
-        self.colour: Floats = (vectors * roots) @ vectors.T @ self.space
-        self.covariance: Floats = self.colour @ self.colour + RIDGE * np.eye(len(void))
+        self.root: Floats = (vectors * roots) @ vectors.T @ self.space
+        self.covariance: Floats = self.root @ self.root + RIDGE * np.eye(len(void))
 
 
 class Rows:
@@ -51,7 +51,7 @@ class Rows:
         self.patterns, self._uses = Patterns.of(table), 0
         self.offsets = np.zeros((table.encoding.width, len(table.labels)))
         """Of each group's mean from the pooled one."""
-        self.doubt = np.full(len(table.labels), FIRST_DOUBT)
+        self.offset_variances = np.full(len(table.labels), FIRST_VARIANCE)
 
     def without(self, positions: set[int]) -> "Rows":
         """The same rows and centres, with these columns hidden."""
@@ -74,9 +74,9 @@ class Rows:
             return np.where(self.patterns.gaps, 0, centred)
         return Conditional(self.patterns, whitener.covariance).complete(centred)
 
-    def doubts(self, whitener: Whitener) -> Floats:
+    def gap_errors(self, whitener: Whitener) -> Floats:
         """A draw of how far each gap may be from its expectation, and 0 elsewhere."""
-        drawn = whitener.colour @ self._normals()
+        drawn = whitener.root @ self._normals()
         return np.asarray(drawn - Conditional(self.patterns, whitener.covariance).complete(drawn))
 
     def centre(self, mechanism: Mechanism, share: float, mean: Floats, whitener: Whitener | None) -> None:
@@ -87,7 +87,7 @@ class Rows:
         ):  # A patient's own mean depends on no one else, and so costs nothing.
             seen = table.group_sums((~self.patterns.gaps).astype(float))
             self.offsets += table.group_sums(self.residuals(mean)) / np.maximum(seen, 1)
-            self.doubt[:] = 0
+            self.offset_variances[:] = 0
             return
         terms = self.residuals(mean, whitener)
         terms = whitener.whiten @ terms if whitener else terms
@@ -97,10 +97,10 @@ class Rows:
         sums = mechanism.keep("group means", GroupSums(terms, bound, table.groups, share=share))
         noise = bound * mechanism.noise(share, kept=True)
         sizes = np.where(sums[-1] > 2 * noise, sums[-1], 0) / (length / 2)
-        gains = self.doubt * sizes**2 / (self.doubt * sizes**2 + noise**2)
+        gains = self.offset_variances * sizes**2 / (self.offset_variances * sizes**2 + noise**2)
         moves = sums[:-1] * gains / np.maximum(sizes, 1)
-        self.offsets += whitener.colour @ moves if whitener else moves
-        self.doubt = self.doubt * (1 - gains) + RENEWED_DOUBT * gains
+        self.offsets += whitener.root @ moves if whitener else moves
+        self.offset_variances = self.offset_variances * (1 - gains) + GAP_VARIANCE * gains
 
     def _normals(self) -> Floats:
         """Standard normal, and each row's own: they stay the same whatever other rows the table has."""

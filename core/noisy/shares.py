@@ -27,18 +27,24 @@ RECOUNT = 0.02
 
 # Shares of what the model's purse then has for a batch: the census.
 ROWS, COUNTS, WHOLE, ZOOMS = 0.005, 0.075, 0.01, (0.055, 0.055)
-CENSUS = ROWS + COUNTS + WHOLE + sum(ZOOMS)
+CLOSER = (0.008, 0.008, 0.008)
+"""More zooms, only for columns whose values still crowd into one or two bins."""
+CENSUS = ROWS + COUNTS + WHOLE + sum(ZOOMS) + sum(CLOSER)
 """The most that it spends."""
 
-# Shares of what the census leaves. For each round: of the group means before it, and of its cross-products.
+# Shares of what the census leaves.
+MEANS = (0.08, 0.5)
+"""The least and the most. The fewer the patients, the more."""
+SPREADS = 0.03
+
+# Shares of the rest. For each round: of the group means before it, and of its cross-products.
 # Rows are centred from the start, or the first total less the last would be the scatter of sites' means.
 Schedule = tuple[tuple[tuple[float, ...], float], ...]
-FULL: Schedule = (((0.06, 0.04), 0.1), ((0.05,), 0.11), ((), 0.17), ((), 0.36))
-FOR_FEW_PATIENTS: Schedule = (((0.13,), 0.22), ((), 0.54))
-FROM_A_MODEL: Schedule = (((0.1, 0.05), 0.78),)
-MEANS, SPREADS = 0.04, 0.03
+FULL: Schedule = (((0.07, 0.04), 0.11), ((0.06,), 0.12), ((), 0.19), ((), 0.41))
+FOR_FEW_PATIENTS: Schedule = (((0.15,), 0.25), ((), 0.6))
+FROM_A_MODEL: Schedule = (((0.11, 0.05), 0.84),)
 # Under the power method: for the group means, and for each round.
-CENTRES, ROUNDS = 0.12, (0.1, 0.1, 0.12, 0.16, 0.33)
+CENTRES, ROUNDS = 0.13, (0.11, 0.11, 0.13, 0.17, 0.35)
 
 ALMOST = 1 - 1e-6
 """A hair of every purse is left over, against rounding."""

@@ -6,7 +6,7 @@ from ..choice.candidates import Candidate, converged, gaussian_fits_in_memory, i
 from ..choice.selection import Choice
 from ..errors import InputError
 from ..methods.census import Census, take_census
-from ..methods.encoding import Encoding, Profile, Table
+from ..methods.encoding import Encoding, Logarithm, Profile, Table
 from ..methods.forest.fit import refine
 from ..methods.gaussian.conditional import encoded_gaps
 from ..methods.gaussian.fit import GaussianFit
@@ -14,25 +14,27 @@ from ..methods.gaussian.fitter import GaussianFitter
 from ..methods.gaussian.prior import DEFAULT_PRIOR
 from ..methods.model import Model
 from ..methods.possible import ENOUGH, with_possible_values
+from ..methods.skew import with_logarithms
 from ..methods.svd.fit import PRIOR_ROWS, Components, SvdFit
 from ..methods.svd.fitter import column_weights
 from ..noisy.encoding import MAX_AUTO_RANK, factor_rank, pooled_encoding
-from ..noisy.shared import SharedModel
+from ..noisy.shared import Moments, SharedModel
 from ..randomness import shared_stream
 from ..schema import Cells, Column, Floats
 from ..study import AUTO, Plan, Settings
 from ..summary import run_in_the_clear
 from .learning import Learned, without_a_fit
-from .own_prior import FAR, SharedPrior, Trust, drawn_around
+from .own_prior import FAR, SharedPrior, Tuning, drawn_around
+from .own_tuning import best_tuning
 
-TRIAL = Settings(tol=1e-4, max_iter=5)
+TRIAL, FOR_DRAWS = Settings(tol=1e-4, max_iter=5), Settings(tol=1e-5, max_iter=30)
 # A census is rough with fewer patients than this many times the noise in a count.
 ROUGH = 15
 
 
 def learn_at_site(cells: Cells, plan: Plan, shared: SharedModel, sites: int) -> Learned:
     pooled, settings = pooled_encoding(plan, shared.margins, sites), plan.model
-    encoding = _own_encoding(cells, pooled)
+    encoding = _own_encoding(cells, pooled, settings.wants_trees and factor_rank(plan) is None)
     encoding = encoding if settings.raw else with_possible_values(encoding, cells, noisy=True)
     rough = any(each.patients < ROUGH * each.noise for each in shared.margins)
     census = Census(pooled, [], _notices(pooled), rough)
@@ -41,7 +43,7 @@ def learn_at_site(cells: Cells, plan: Plan, shared: SharedModel, sites: int) -> 
     table, rank = encoding.encode(cells), factor_rank(plan)
     fit: GaussianFit | SvdFit
     if rank is None:
-        fitter, _ = _fitted(table, shared, sites, settings)
+        fitter, _ = _fitted(table, shared.moments(_bridge(encoding, pooled, cells)), sites, settings)
         fit, changes, done = fitter.result(), fitter.changes, converged(fitter, settings.tol)
         candidate = Candidate(method="gaussian", prior=DEFAULT_PRIOR)
         if settings.wants_trees:
@@ -75,36 +77,35 @@ def sample_at_site(
 ) -> list[GaussianFit]:
     """All sites' m-th draws start from the same draw of the shared model, so that they belong together."""
     pooled, priors = pooled_encoding(plan, shared.margins, sites), []
-    fitter, trust = _fitted(table, shared, sites, Settings(tol=1e-5, max_iter=30))
+    fitter, tuning = _fitted(table, shared.moments(table.encoding), sites, FOR_DRAWS, for_draws=True)
     for number in range(plan.model.draws if pooled.width and shared.worth else 0):
         random = shared_stream("noisy parameters", number, plan.model.seed or 0, shared.changed)
         drawn = shared.with_moments(pooled, drawn_around(shared.moments(pooled), sites, random))
-        priors.append(SharedPrior(table, drawn.moments(table.encoding), sites, trust))
+        priors.append(SharedPrior(table, drawn.moments(table.encoding), sites, tuning))
     (fits,) = run_in_the_clear([fitter.sample(plan.model.draws, private, priors)])
     return fits
 
 
 def _fitted(
-    table: Table, shared: SharedModel, sites: int, settings: Settings
-) -> tuple[GaussianFitter, Trust]:
+    table: Table, moments: Moments, sites: int, settings: Settings, *, for_draws: bool = False
+) -> tuple[GaussianFitter, Tuning]:
     if not gaussian_fits_in_memory(table.encoding):
         raise InputError("This site has too many groups for so many columns. Leave some columns out.")
-    moments, trust, prior = shared.moments(table.encoding), Trust(), None
-    if moments.worth:
-        prior = SharedPrior(table, moments, sites)
-        trial = GaussianFitter(table, prior)
-        run_in_the_clear([iterate(trial, TRIAL.tol, TRIAL.max_iter)])
-        trust = prior.best_trust(table, trial.result())
-        prior = SharedPrior(table, moments, sites, trust)
-    fitter = GaussianFitter(table, prior)
+    prior = SharedPrior(table, moments, sites)
+    trial = GaussianFitter(table, prior)
+    run_in_the_clear([iterate(trial, TRIAL.tol, TRIAL.max_iter)])
+    tuning = best_tuning(prior, table, trial.result(), for_draws=for_draws)
+    fitter = GaussianFitter(table, SharedPrior(table, moments, sites, tuning))
     run_in_the_clear([iterate(fitter, settings.tol, settings.max_iter, damp=not settings.raw)])
-    return fitter, trust
+    return fitter, tuning
 
 
-def _own_encoding(cells: Cells, pooled: Encoding) -> Encoding:
+def _own_encoding(cells: Cells, pooled: Encoding, logs: bool) -> Encoding:
     """With every column and level that either the site or the shared model has."""
-    (own,) = run_in_the_clear([take_census(cells, pooled.table, 0)])
-    profiles = map(_blend, pooled.table.columns, cells.values, own.encoding.profiles, pooled.profiles)
+    (own,) = run_in_the_clear([take_census(cells, pooled.table, 0, histograms=logs)])
+    profiles = map(
+        _blend, pooled.table.columns, cells.values, with_logarithms(own.encoding).profiles, pooled.profiles
+    )
     return Encoding(table=pooled.table, profiles=tuple(profiles), rows=len(cells), groups=len(cells.labels))
 
 
@@ -112,7 +113,7 @@ def _blend(column: Column, values: Floats, own: Profile, pooled: Profile) -> Pro
     if not pooled.observed or (own.observed and not len(pooled.centre)):
         return own
     if column.numeric and own.observed >= ENOUGH and len(own.centre):
-        return own.model_copy(update={"histogram": pooled.histogram, "log": pooled.log})
+        return own.model_copy(update={"histogram": pooled.histogram})
     if column.numeric:
         decimals = own.decimals if own.observed else pooled.decimals
         if decimals is None and len(pooled.scale):
@@ -129,6 +130,23 @@ def _blend(column: Column, values: Floats, own: Profile, pooled: Profile) -> Pro
         return pooled.model_copy(update={"observed": own.observed})
     shares = counts[kept] / counts.sum()
     return Profile(observed=own.observed, centre=shares, scale=np.sqrt(shares), levels=tuple(kept.tolist()))
+
+
+def _bridge(own: Encoding, pooled: Encoding, cells: Cells) -> Encoding:
+    """The site's encoding, but with the shared model's logarithms, in which to read that model.
+
+    Where the two differ, each is standardised on the site's values, so that one can stand in for the other.
+    """
+    profiles = []
+    for ours, theirs, values in zip(own.profiles, pooled.profiles, cells.values, strict=True):
+        log = theirs.log
+        if log and log != ours.log and len(ours.centre):
+            logs = theirs.logged(values)
+            log = Logarithm(
+                shift=log.shift, centre=np.nanmean(logs), scale=max(np.nanstd(logs), log.scale / FAR)
+            )
+        profiles.append(ours.model_copy(update={"log": log if len(ours.centre) else None}))
+    return own.with_profiles(profiles)
 
 
 def _notices(pooled: Encoding) -> list[str]:

@@ -11,6 +11,7 @@ from ...schema import Floats
 from ...summary import Part, Steps, Summary, Totals, scalar, together
 from ..anderson import Anderson
 from ..encoding import Table
+from .absent import cautious_means
 from .conditional import Conditional, Patterns
 from .fit import GaussianFit
 from .prior import BETWEEN, MEAN, WITHIN, Prior
@@ -34,7 +35,9 @@ class _Section:
         self.change = 0.0
 
     def means(self, fit: GaussianFit) -> Floats:
-        return fit.posterior(self._table, Conditional(self._patterns, fit.within)).means
+        return cautious_means(
+            self._table, fit.posterior(self._table, Conditional(self._patterns, fit.within))
+        )
 
     def draw_means(self, fit: GaussianFit, random: np.random.Generator) -> Floats:
         return fit.posterior(self._table, Conditional(self._patterns, fit.within)).draw(random)
