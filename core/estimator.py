@@ -18,6 +18,7 @@ from .cells.parsing import locate_in, parse
 from .choice.candidates import check_size
 from .errors import ConvergenceWarning, ImputationWarning, InputError
 from .findings.compared import find
+from .findings.merging import by_column
 from .methods.svd.fit import SvdFit
 from .moved import register_old_names, upgraded
 from .randomness import local_stream
@@ -144,7 +145,7 @@ class MultilevelImputer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
         cells = parse(frame, schema, _LOCATE)
         (learned,) = run_in_the_clear([learn(cells, schema, settings, min_count=0)])
         findings = find(cells, learned.census.encoding)
-        self.findings_ = [each.model_dump() for each in findings]
+        self.findings_ = by_column(findings)
         for notice in [*(f"{each.column!r}: {each.message}" for each in findings), *learned.notices]:
             warnings.warn(notice, ImputationWarning, stacklevel=3)
         if not learned.converged:

@@ -36,8 +36,12 @@ class Census:
     encoding: Encoding
     actions: list[Action]
     notices: list[str]
-    rough: bool = False
-    """So noisy that a site would seem to differ from it by chance."""
+    noisy: list[tuple[Floats, float, Floats]] | None = None
+    """If it was noisy: the counts with which a site can compare itself."""
+
+    @property
+    def rough(self) -> bool:
+        return self.noisy is not None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """From cells to the standardised matrix that the methods work on, and back."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 from pydantic import Field, FiniteFloat
 
+from ..cells.wild import Range, within
 from ..records import Array
 from ..schema import Cells, Column, Flags, Floats, Indices, Record, Schema
 from .histogram import Histogram
@@ -48,6 +49,8 @@ class Profile(Record):
     values: tuple[float, ...] = ()
     per_group: bool = False
     log: Logarithm | None = None
+    trusted: Range | None = None
+    """If the site has wild values or undeclared codes: beyond this, a number is a gap to the model."""
 
     def logged(self, numbers: Floats) -> Floats:
         return np.log(np.maximum(numbers, 0) + self.log.shift) if self.log else numbers
@@ -131,6 +134,12 @@ class Encoding(Record):
         """Not a copy, which would keep the cached properties."""
         return Encoding(table=self.table, profiles=tuple(profiles), rows=self.rows, groups=self.groups)
 
+    def trusting(self, ranges: Mapping[int, Range]) -> "Encoding":
+        profiles = [
+            each.model_copy(update={"trusted": ranges.get(at)}) for at, each in enumerate(self.profiles)
+        ]
+        return self.with_profiles(profiles)
+
     def encode(self, cells: Cells) -> "Table":
         in_order = bool((np.diff(cells.groups) >= 0).all())
         order = None if in_order else np.argsort(cells.groups, kind="stable")
@@ -138,7 +147,7 @@ class Encoding(Record):
         variables = []
         for position, column, profile, span in self.modelled():
             values = cells.values[position] if order is None else cells.values[position][order]
-            block = matrix[span]
+            values, block = within(values, profile.trusted), matrix[span]
             if column.numeric:
                 np.subtract(profile.logged(values), self.centre[span], out=block[0])
                 gaps = np.flatnonzero(np.isnan(block[0]))

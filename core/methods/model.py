@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from ..cells.conditions import clear_inapplicable, imply_gates
 from ..cells.derived import derive
 from ..cells.harmonising import Own
+from ..cells.wild import within
 from ..schema import Cells, Column, Floats, Record
 from .encoding import Encoding, Fills, Profile, Table
 from .forest.donors import draw_from_donors
@@ -63,7 +64,8 @@ class Model(Record):
             guesses[each.position] = table.places(each.gaps), guess
         completed = list(cells.values)
         for position, (rows, guess) in guesses.items():
-            profile, values = profiles[position], cells.values[position].copy()
+            profile, given = profiles[position], cells.values[position]
+            values = (trusted := within(given, profile.trusted)).copy()
             if columns[position].numeric and not self.raw:
                 guess = made_possible(guess, columns[position], profile)
             # A rare level is a gap to the model, but it was observed.
@@ -72,8 +74,8 @@ class Model(Record):
             if drawn and profile.decimals is None and profile.range:
                 values = without_rounding_error(cells.values[position], values, profile)
             if profile.per_group:
-                values = one_for_each_group(cells.values[position], values, cells.groups)
-            completed[position] = values
+                values = one_for_each_group(trusted, values, cells.groups)
+            completed[position] = np.where(np.isnan(given), values, given) if profile.trusted else values
         return self.with_rules(cells, completed)
 
     def with_rules(self, cells: Cells, completed: list[Floats]) -> list[Floats]:

@@ -105,6 +105,11 @@ def encoding_of(schema: Schema, margins: Sequence[Margin], sites: int) -> Encodi
     return Encoding(table=schema, profiles=profiles, rows=rows, groups=sites)
 
 
+def counts_of(schema: Schema, margins: Sequence[Margin]) -> list[tuple[Floats, float, Floats]]:
+    """For findings: each column's counts, their noise, and the edges of a numeric column's bins."""
+    return [(each.counts, each.noise, OCTAVES) for each in _margins_for(schema, margins)]
+
+
 def _margins_for(schema: Schema, margins: Sequence[Margin]) -> Iterator[Margin]:
     """The study may have gained columns, levels or rules since they were counted."""
     known = {(fold(each.column.name), each.column.type): each for each in margins}

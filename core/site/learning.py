@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..cells.wild import trusted_ranges, without_suspects
 from ..choice.candidates import Candidate, check_size, converged, iterate
 from ..choice.selection import DEFAULT_RANK, Choice, choose
 from ..methods.census import Census, take_census
@@ -51,13 +52,17 @@ def learn(
     candidate: Candidate | None = None,
     census: Census | None = None,
 ) -> Steps[Learned]:
+    ranges = {} if settings.raw else trusted_ranges(cells, schema)
+    given, cells = cells, without_suspects(cells, ranges)
     summed = with_small_groups_merged(cells, schema, min_count)
     census = census or (
         yield from take_census(summed, schema, min_count, histograms=settings.wants_trees or not settings.raw)
     )
-    encoding = census.encoding if settings.raw else with_possible_values(census.encoding, cells)
+    encoding = (
+        census.encoding if settings.raw else with_possible_values(census.encoding, cells).trusting(ranges)
+    )
     if not encoding.width:
-        return without_a_fit(cells, census, encoding, settings)
+        return without_a_fit(given, census, encoding, settings)
     check_size(encoding, settings)
     choice = Choice(candidate) if candidate else (yield from choose(summed, encoding, settings, min_count))
 
@@ -79,7 +84,7 @@ def learn(
     if trees and isinstance(fit, GaussianFit):
         fit = refine(fit, table, settings.seed or 0)
     model = Model(format=2, encoding=encoding, fit=fit, raw=settings.raw)
-    return Learned(census, choice, model, model.decode(cells, table, fit.fill(table)), changes, done, damped)
+    return Learned(census, choice, model, model.decode(given, table, fit.fill(table)), changes, done, damped)
 
 
 def without_a_fit(cells: Cells, census: Census, encoding: Encoding, settings: Settings) -> Learned:

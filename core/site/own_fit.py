@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..cells.wild import trusted_ranges, without_suspects
 from ..choice.candidates import Candidate, converged, gaussian_fits_in_memory, iterate
 from ..choice.selection import Choice
 from ..errors import InputError
@@ -17,6 +18,7 @@ from ..methods.possible import ENOUGH, with_possible_values
 from ..methods.skew import with_logarithms
 from ..methods.svd.fit import PRIOR_ROWS, Components, SvdFit
 from ..methods.svd.fitter import column_weights
+from ..noisy.census import counts_of
 from ..noisy.encoding import MAX_AUTO_RANK, factor_rank, pooled_encoding
 from ..noisy.shared import Moments, SharedModel
 from ..randomness import shared_stream
@@ -28,22 +30,21 @@ from .own_prior import FAR, SharedPrior, Tuning, drawn_around
 from .own_tuning import best_tuning
 
 TRIAL, FOR_DRAWS = Settings(tol=1e-4, max_iter=5), Settings(tol=1e-5, max_iter=30)
-# A census is rough with fewer patients than this many times the noise in a count.
-ROUGH = 15
 
 
 def learn_at_site(cells: Cells, plan: Plan, shared: SharedModel, sites: int) -> Learned:
     pooled, settings = pooled_encoding(plan, shared.margins, sites), plan.model
-    encoding = _own_encoding(cells, pooled, settings.wants_trees and factor_rank(plan) is None)
-    encoding = encoding if settings.raw else with_possible_values(encoding, cells, noisy=True)
-    rough = any(each.patients < ROUGH * each.noise for each in shared.margins)
-    census = Census(pooled, [], _notices(pooled), rough)
+    ranges = {} if settings.raw else trusted_ranges(cells, plan.table)
+    sound, rank = without_suspects(cells, ranges), factor_rank(plan)
+    encoding = _own_encoding(sound, pooled, logs=settings.wants_trees and rank is None).trusting(ranges)
+    encoding = encoding if settings.raw else with_possible_values(encoding, sound, noisy=True)
+    census = Census(pooled, [], _notices(pooled), counts_of(plan.table, shared.margins))
     if not encoding.width:
         return without_a_fit(cells, census, encoding, settings)
-    table, rank = encoding.encode(cells), factor_rank(plan)
+    table = encoding.encode(cells)
     fit: GaussianFit | SvdFit
     if rank is None:
-        fitter, _ = _fitted(table, shared.moments(_bridge(encoding, pooled, cells)), sites, settings)
+        fitter, _ = _fitted(table, shared.moments(_bridge(table, pooled)), sites, settings)
         fit, changes, done = fitter.result(), fitter.changes, converged(fitter, settings.tol)
         candidate = Candidate(method="gaussian", prior=DEFAULT_PRIOR)
         if settings.wants_trees:
@@ -77,11 +78,12 @@ def sample_at_site(
 ) -> list[GaussianFit]:
     """All sites' m-th draws start from the same draw of the shared model, so that they belong together."""
     pooled, priors = pooled_encoding(plan, shared.margins, sites), []
-    fitter, tuning = _fitted(table, shared.moments(table.encoding), sites, FOR_DRAWS, for_draws=True)
+    bridge = _bridge(table, pooled)
+    fitter, tuning = _fitted(table, shared.moments(bridge), sites, FOR_DRAWS, for_draws=True)
     for number in range(plan.model.draws if pooled.width and shared.worth else 0):
         random = shared_stream("noisy parameters", number, plan.model.seed or 0, shared.changed)
         drawn = shared.with_moments(pooled, drawn_around(shared.moments(pooled), sites, random))
-        priors.append(SharedPrior(table, drawn.moments(table.encoding), sites, tuning))
+        priors.append(SharedPrior(table, drawn.moments(bridge), sites, tuning))
     (fits,) = run_in_the_clear([fitter.sample(plan.model.draws, private, priors)])
     return fits
 
@@ -100,7 +102,7 @@ def _fitted(
     return fitter, tuning
 
 
-def _own_encoding(cells: Cells, pooled: Encoding, logs: bool) -> Encoding:
+def _own_encoding(cells: Cells, pooled: Encoding, *, logs: bool) -> Encoding:
     """With every column and level that either the site or the shared model has."""
     (own,) = run_in_the_clear([take_census(cells, pooled.table, 0, histograms=logs)])
     profiles = map(
@@ -132,21 +134,20 @@ def _blend(column: Column, values: Floats, own: Profile, pooled: Profile) -> Pro
     return Profile(observed=own.observed, centre=shares, scale=np.sqrt(shares), levels=tuple(kept.tolist()))
 
 
-def _bridge(own: Encoding, pooled: Encoding, cells: Cells) -> Encoding:
+def _bridge(table: Table, pooled: Encoding) -> Encoding:
     """The site's encoding, but with the shared model's logarithms, in which to read that model.
 
     Where the two differ, each is standardised on the site's values, so that one can stand in for the other.
     """
-    profiles = []
-    for ours, theirs, values in zip(own.profiles, pooled.profiles, cells.values, strict=True):
-        log = theirs.log
-        if log and log != ours.log and len(ours.centre):
-            logs = theirs.logged(values)
-            log = Logarithm(
-                shift=log.shift, centre=np.nanmean(logs), scale=max(np.nanstd(logs), log.scale / FAR)
-            )
-        profiles.append(ours.model_copy(update={"log": log if len(ours.centre) else None}))
-    return own.with_profiles(profiles)
+    encoding, profiles = table.encoding, list(table.encoding.profiles)
+    for each in table.variables:
+        ours, theirs = profiles[each.position], pooled.profiles[each.position]
+        log, seen = theirs.log, np.delete(table.matrix[each.span], each.gaps, axis=1)
+        if log and log != ours.log and seen.size:
+            logs = theirs.logged(ours.unlogged(encoding.in_units(each, seen)))
+            log = Logarithm(shift=log.shift, centre=logs.mean(), scale=max(logs.std(), log.scale / FAR))
+        profiles[each.position] = ours.model_copy(update={"log": log})
+    return encoding.with_profiles(profiles)
 
 
 def _notices(pooled: Encoding) -> list[str]:
