@@ -13,7 +13,7 @@ from ...schema import Cells, Flags, Floats, Indices, Schema
 from ...study.formula import OUTSIDE, Formula
 from ...summary import Steps
 from . import shares
-from .margins import LIKELY, OCTAVES, SURE, Levels, Margin, Search, from_octaves
+from .margins import CLEAR, LIKELY, OCTAVES, SURE, Levels, Margin, Search, from_octaves
 from .purse import Purse
 
 USED, IMPOSSIBLE = "used", "the outcome is one that the family cannot have"
@@ -100,11 +100,14 @@ def take_tally(cells: Cells, formula: Formula, use: Indices, purse: Purse) -> St
 def learn_margins(variables: Sequence[Variable], purse: Purse, share: float) -> Steps[list[Margin | None]]:
     """None for a number that is lost in the noise. `share` pays for the first look."""
     found = yield from _first_look(variables, purse, share)
-    for number in range(shares.MOST_HISTOGRAMS):
-        searches = {k: each for k, each in enumerate(found) if isinstance(each, Search)}
-        if not searches:
+    looked = False
+    for left in reversed(range(shares.MOST_HISTOGRAMS)):
+        if not (searches := {k: each for k, each in enumerate(found) if isinstance(each, Search)}):
             break
-        share = shares.HISTOGRAM if number == 0 else shares.CLOSER_LOOK
+        # Crowded bins are cut up first, cheaply, so that one good histogram can serve all the numbers.
+        crowded = {k: each for k, each in searches.items() if each.crowded and left}
+        searches, share = crowded or searches, shares.CLOSER_LOOK if crowded or looked else shares.HISTOGRAM
+        looked |= not crowded
         noise = purse.unit_noise(share) * math.sqrt(len(searches))
         edges = {k: each.edges(noise) for k, each in searches.items()}
         lists = {
@@ -146,7 +149,7 @@ def _first_look(
         if each.levels:
             found.append(Levels.counted(np.arange(len(counts), dtype=float), counts, noise))
         else:
-            whole = bool(fractions[each.name] < (SURE - 1) * purse.noise(queries["whole numbers"]))
+            whole = bool(fractions[each.name] < CLEAR * purse.noise(queries["whole numbers"]))
             found.append(from_octaves(counts, noise, whole, each.limits, each.earlier))
     return found
 

@@ -18,7 +18,7 @@ from .rows import mallows_weights
 WEIGHED_DOWN, AFFORDABLE = 0.03, 0.15
 # How far the real rows' curvature is expected to be from the synthetic ones', as a ratio: at first, and
 # further once the coefficients have moved. Entries on the diagonal are twice as uncertain.
-MISFIT, DRIFT = 0.12, 0.07
+MISFIT, DRIFT = 0.1, 0.06
 # The same for the scores' cross-products against the curvature.
 HETEROSCEDASTICITY = 0.2
 # A step moves no coordinate's part of the linear predictor by more than this.
@@ -37,7 +37,8 @@ class Ratio:
 
     def updated(self, seen: Floats, noise: Floats) -> "Ratio":
         """An entry that is further off than noise and prior allow is believed."""
-        variance = np.maximum(self.variance, (seen - self.mean) ** 2 - 6 * noise)
+        by_chance = (2 * np.log(seen.size) + 4) * noise
+        variance = np.maximum(self.variance, (seen - self.mean) ** 2 - by_chance)
         gain = variance / (variance + noise)
         return Ratio(self.mean + gain * (seen - self.mean), gain * noise)
 

@@ -4,7 +4,7 @@ The shared model's census is older, rougher and about other rows, so an analysis
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,9 +20,9 @@ ZERO = len(_POWERS)
 SCORES = np.linspace(-4.5, 4.5, 361)
 """The normal scores at which quantiles are tabulated."""
 # In standard deviations of the noise: how far a count must stand out to be taken for patients.
-SURE, LIKELY = 4.0, 2.0
-# A bin with this share of the patients is cut into so many.
-CROWDED, PIECES = 0.7, 32
+SURE, CLEAR, LIKELY = 4.0, 3.0, 2.0
+# A bin with this share of the patients is cut into pieces, as many as would each stand out.
+CROWDED, MIN_PIECES, MAX_PIECES = 0.7, 4, 32
 MIN_BINS, MAX_BINS = 6, 16
 # The growth of a tail is Tukey's g: 0 for a normal one, and σ for a log-normal one.
 MAX_GROWTH = 1.5
@@ -89,16 +89,16 @@ class Search:
 
     def edges(self, noise: float) -> Floats:
         """Equal pieces of the fullest bins, if those are crowded; or else quantiles out to the tails."""
-        seen = self.seen
+        seen, signal = self.seen, self.seen.counts.sum() / noise
         if self.crowded:
+            pieces = int(np.clip(signal / (2 * SURE), MIN_PIECES, MAX_PIECES))
             fullest = int(np.convolve(seen.counts, [1, 1]).argmax())
             alone = seen.counts.max() > CROWDED * seen.counts.sum()
             first, last = (int(seen.counts.argmax()),) * 2 if alone else (fullest - 1, fullest)
             low, high = seen.edges[np.clip([first, last + 1], 0, len(seen.counts))]
-            edges = np.concatenate([seen.edges, np.linspace(low, high, PIECES + 1)])
+            edges = np.concatenate([seen.edges, np.linspace(low, high, pieces + 1)])
         else:
-            signal = seen.counts.sum() / noise
-            reach = float(np.clip(-ndtri(min(1.5 * LIKELY / signal, 0.5)), 1, 3.2))
+            reach = float(np.clip(-ndtri(min((SURE + 0.5) / signal, 0.5)), 1, 3.2))
             grid = np.linspace(-reach, reach, int(np.clip(signal / 4, MIN_BINS, MAX_BINS)) - 1)
             zero = OCTAVES[ZERO : ZERO + 2 * (seen.edges[0] == 0)]
             edges = np.concatenate([seen.edges[[0, -1]], zero, seen.quantiles(ndtr(grid))])
@@ -108,13 +108,15 @@ class Search:
     def refined(self, edges: Floats, counts: Floats, noise: float) -> "Margin | Search":
         """From the counts between `edges`. The outer bins are open."""
         if self.crowded:
-            kept = counts * (counts > (SURE - 1) * noise)
-            return _search(edges, kept, self.whole, self.limits) if kept.any() else self
+            kept = counts * (counts > CLEAR * noise)
+            if kept.sum() < self.seen.counts.sum() / 2:  # Its patients are spread too thin to be crowded.
+                return replace(self, crowded=False)
+            return _search(edges, kept, self.whole, self.limits)
         below, above = np.cumsum(counts)[:-1], np.cumsum(counts[::-1])[-2::-1]
         bins_below = np.arange(1, len(counts))
         sure = np.flatnonzero(
-            (below > LIKELY * noise * np.sqrt(bins_below))
-            & (above > LIKELY * noise * np.sqrt(bins_below[::-1]))
+            (below > CLEAR * noise * np.sqrt(bins_below))
+            & (above > CLEAR * noise * np.sqrt(bins_below[::-1]))
         )
         if self.whole and len(sure) < 2 and (pair := _two_values(edges, counts, noise)):
             return pair
@@ -164,7 +166,7 @@ def _occupied(scores: Floats) -> Floats:
     sure = np.convolve(sure, np.ones(5), "same") > 0
     found = sure & (sides > 1) & (np.maximum(sides, triples) > LIKELY)
     found &= np.sum(found * sides, axis=1, keepdims=True) > SURE
-    return np.concatenate([found[1, ::-1], [False, scores[ZERO] > SURE - 1, False], found[0]])
+    return np.concatenate([found[1, ::-1], [False, scores[ZERO] > CLEAR, False], found[0]])
 
 
 def _search(

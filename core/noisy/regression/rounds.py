@@ -17,7 +17,7 @@ from .basis import Basis, lengths
 from .census import Tally, Unanswerable, Variable, learn_margins, take_tally
 from .copula import Copula
 from .estimate import MIN_DISPERSION, Estimate
-from .margins import SURE, Margin
+from .margins import CLEAR, Margin
 from .outcomes import Binomial, Cox, Gaussian, Outcome, Poisson
 from .purse import Purse
 from .rows import Candidates
@@ -189,7 +189,7 @@ def _within_sites(site: SiteFit, basis: Basis, setting: Setting, purse: Purse) -
     centres = (noise * purse.sites / patients) ** 2 * np.sum(basis.to_standardised**2, axis=1)
     spread = purse.noise(query) / patients
     constant = (seen < np.minimum(3 * spread + 2 * centres + 0.02, overall / 2)) & (
-        overall - seen > (SURE - 1) * spread
+        overall - seen > CLEAR * spread
     )
     left_out = np.zeros(len(terms), dtype=bool)
     left_out[basis.kept] = constant

@@ -151,3 +151,11 @@ def test_with_no_term_that_varies_within_sites_there_is_no_answer():
         "y ~ big", "binomial", lambda x, site, random: {"big": 1 * (site > 0), "y": events(x, random)}
     )
     assert "No term can be estimated" in answer.error
+
+
+def test_a_number_that_fills_one_octave_is_not_lost_among_few_patients():
+    def columns(x, site, random):
+        return {"age": (50 + 10 * x).round(1), "y": x + random.standard_normal(len(x))}
+
+    errors = [answered("y ~ age", "gaussian", columns, patients=450)[0].error for _ in range(6)]
+    assert errors.count(None) >= 5
