@@ -10,7 +10,7 @@ import typer
 from ..core.errors import InputError
 from ..core.release import RELEASE
 from ..crypto.errors import ProtocolError, Refusal
-from . import approving, audit, federation, imputing, operating, patients, setup, upkeep
+from . import approving, audit, federation, forecast, imputing, operating, patients, setup, upkeep
 from .console import complain, say
 
 app = typer.Typer(
@@ -53,6 +53,7 @@ app.command()(federation.ui)
 study = typer.Typer(help="Draft, check and change the study file.", no_args_is_help=True)
 study.command("init")(setup.init_study)
 study.command("check")(approving.check_study)
+study.command()(forecast.forecast)
 study.command()(operating.policies)
 study.command()(upkeep.add)
 study.command()(upkeep.remove)
