@@ -43,6 +43,8 @@ class Estimate:
     drifting: Flags = field(default_factory=lambda: np.zeros(1, dtype=bool))
     """Terms that separate the outcome: their variance keeps doubling."""
     converged: bool = False
+    path: Sequence["Point"] = ()
+    """The points that have led to it."""
 
     @property
     def beta(self) -> Floats:
@@ -142,19 +144,23 @@ def add_up(
     return Point(betas, totals["score"].T, information, prior, squares, rows, freedom, weight, log)
 
 
-def step(formula: Formula, point: Point) -> Estimate:
+def step(formula: Formula, point: Point, earlier: Sequence[Point] = ()) -> Estimate:
+    """`earlier` points must be from the same tables."""
     betas, information, linear = point.betas, point.information, formula.family == "gaussian"
     unit = inverse(information + np.diag(point.prior))
     # What an aliased term has held goes to the terms that it follows from.
     aliased = betas * (np.diag(unit) == 0)
-    changes = (point.scores - point.prior * betas + aliased @ information) @ unit - aliased
+    scores, path = point.scores - point.prior * betas + aliased @ information, (*earlier, point)
+    changes = (_by_secants(scores, unit, path) if len(betas) > 1 else scores @ unit) - aliased
     gains = squared_lengths(changes, information)
     freedom = point.freedom - float(np.sum(np.diag(unit) > 0))
     dispersions = np.maximum(point.squares - gains, 1e-300) / max(freedom, 1) if linear else 1 + 0 * gains
     if not linear and gains.max() > point.weight * LONGEST_STEP**2:
         changes *= LONGEST_STEP * np.sqrt(point.weight / gains.max())
     moved = float(np.sqrt(gains.max()) / np.sqrt(dispersions.mean()))
-    return Estimate(betas + changes, unit * dispersions.mean(), point.rows, freedom, dispersions, moved)
+    return Estimate(
+        betas + changes, unit * dispersions.mean(), point.rows, freedom, dispersions, moved, path=path
+    )
 
 
 def converge(
@@ -183,7 +189,7 @@ def converge(
             continue
         else:
             longest = GROWTH**2 * squared_lengths(betas - best.betas, ruler).max()
-        last, estimate = estimate, step(formula, point)
+        last, estimate = estimate, step(formula, point, estimate.path if best else ())
         if best is not None and not (linear or ridge):
             # Under separation, each step takes a factor off the term's information, until none is left.
             doubled = np.diag(estimate.covariance) > 2 * np.diag(last.covariance)
@@ -199,6 +205,19 @@ def converge(
         best, whole = point, length <= longest or estimate.moved < SEPARATED
         betas = estimate.betas if whole else betas + (estimate.betas - betas) * np.sqrt(longest / length)
     return estimate
+
+
+def _by_secants(scores: Floats, unit: Floats, path: Sequence[Point]) -> Floats:
+    """Each draw's step. BFGS learns from its scores so far how its own information differs from the mean."""
+    if len(path) < 2:
+        return scores @ unit
+    moves = (path[-1].betas - path[-2].betas) @ path[-1].information @ unit  # Without the aliased terms.
+    falls = path[-2].scores - path[-1].scores
+    curvature = np.sum(moves * falls, axis=1, keepdims=True)
+    curvature[curvature <= ROUNDING * path[-1].squares.max() + ROUNDING**2] = np.inf
+    along = np.sum(moves * scores, axis=1, keepdims=True) / curvature
+    rest = _by_secants(scores - along * falls, unit, path[:-1])
+    return np.asarray(rest + (along - np.sum(falls * rest, axis=1, keepdims=True) / curvature) * moves)
 
 
 def squared_lengths(changes: Floats, information: Floats) -> Floats:

@@ -64,7 +64,7 @@ class Regression:
         totals = yield from together(newton.KIND, sums)
 
         point = totals["last step"]
-        fit = Fit(newton.step(formula, point), information=point.information)
+        fit = Fit(newton.step(formula, point, rough.path), information=point.information)
         if recorded is not None:
             spread = slopes.spread(totals["sites' slopes"], fit.estimate)
             fit = replace(
