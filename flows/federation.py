@@ -176,7 +176,8 @@ def _taking_part(home: Home, party: Party) -> Iterator[None]:
     except Unreachable:
         raise
     except Exception as error:
-        party.give_up(error)
+        if not party.finished:  # Even a request to the exchange would tell of it.
+            party.give_up(error)
         home.state.end(
             party.run, digest=party.chain.head if party.finished else None, error=str(error) or repr(error)
         )

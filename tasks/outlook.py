@@ -23,10 +23,11 @@ def next_spending(study: Study, model: SharedModel, account: Account) -> Iterato
     whom = "each patient who is not yet in it" if model.margins else "every patient"
     trial = f"A trial spends at most {shares.TRIAL:.0%} of the whole, out of that."
     yield f"{1 - budget.reserve:.0%} on the imputation model, from {whom}. {trial}"
+    prices = 0.0
     if study.noisy and (day := relearning_day(study, model)):
         when = f" from {day} on" * (day > today.today)
-        yield f"{shares.QUESTION * budget.reserve:.0%} on learning the model anew{when}."
-    prices = 0.0
+        prices = shares.QUESTION * budget.reserve
+        yield f"{prices:.0%} on learning the model anew{when}."
     for each in study.noisy_analyses:
         price = shares.price_of(each, study)
         if study.answers_by_batch:
@@ -34,13 +35,13 @@ def next_spending(study: Study, model: SharedModel, account: Account) -> Iterato
         elif each.name in answered:
             yield f"Nothing on analysis {each.name}, which was answered on {answered[each.name].answer.date}."
         else:
-            prices += price
             when = f"from {each.after} on, " * bool(today.holds_back(each))
             line = f"{price:.0%} on analysis {each.name}, {when}once enough outcomes are recorded."
-            yield " ".join(filter(None, [line, cannot_pay(each, study, account)]))
+            yield " ".join(filter(None, [line, cannot_pay(each, study, account, prices)]))
+            prices += price
     if prices * shares.ALMOST > budget.reserve:
         yield (
-            f"These analyses need {prices:.0%}, and the reserve is {budget.reserve:.0%}. They are paid in "
+            f"These questions need {prices:.0%}, and the reserve is {budget.reserve:.0%}. They are paid in "
             "the study's order, and the last will wait for new patients. Smaller budgets would avoid that."
         )
     if study.answers_by_batch:

@@ -44,9 +44,7 @@ class SiteResult:
     @cached_property
     def findings(self) -> list[Finding]:
         census = self.imputation.learned.census
-        return findings_of(self.plan, self.cells) + find(
-            self.cells, census.encoding, getattr(census, "noisy", None)
-        )
+        return findings_of(self.plan, self.cells) + find(self.cells, census.encoding, census.noisy)
 
 
 def describe(results: Sequence[SiteResult]) -> dict[str, Any]:

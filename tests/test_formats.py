@@ -12,11 +12,15 @@ from consortium import ROOT, cli, finish, spawn
 
 from cipherfill.core.cells import fingerprints
 from cipherfill.core.cells.parsing import parse
+from cipherfill.core.noisy.shares import budget_of
+from cipherfill.core.noisy.sharing import Occasion
+from cipherfill.core.noisy.standing import standing
 from cipherfill.core.privacy.account import patient_keys
 from cipherfill.crypto.identity import Identity
 from cipherfill.storage.home import Home, read_card
-from cipherfill.storage.privacy import read_account, read_shared_model
+from cipherfill.storage.privacy import SiteKeeper, read_account, read_shared_model
 from cipherfill.storage.rows import unpack_cells
+from cipherfill.storage.state import Journal
 from cipherfill.storage.study_file import read_study
 
 needs_pandas_3 = pytest.mark.skipif(pd.__version__.startswith("2."), reason="The pickles hold its frames")
@@ -131,3 +135,14 @@ def test_a_forest_fills_as_it_did_from_a_model_and_from_a_pickle(second):
     assert pd.read_csv(second / "out/new.csv").equals(pd.read_csv(second / "forest.expected.csv"))
     filled = pickle.loads((second / "forest.pickle").read_bytes()).transform(pd.read_csv(second / "new.csv"))
     pd.testing.assert_frame_equal(filled, pd.read_csv(second / "pickle.expected.csv"))
+
+
+def test_a_reserve_an_answer_a_tally_a_trial_and_their_marks_open():
+    folder = ROOT / "tests/formats/3/reserve"
+    study, model, account = read_study(folder / "study.toml"), read_shared_model(folder), read_account(folder)
+    (answered, _), (waiting, _) = standing(study, model, account, Occasion())
+    assert answered.date and [row["term"] for row in answered.pooled] == ["armdrug"]
+    assert "no outcome yet" in waiting.waiting and model.trial.patients > 300
+    assert budget_of(study).left_in_reserve(account).min() == pytest.approx(0.31, abs=0.01)
+    marks = SiteKeeper(folder, "", study, Journal()).marks(model.answers[0].id)
+    assert len(marks.keys) == 400 and set(marks.keys) < set(account.keys)

@@ -12,7 +12,7 @@ from ..study.analysis import Analysis
 from ..study.descriptive import DESCRIPTIVE
 from ..study.formula import Formula
 from ..summary import Steps
-from . import census, questions, shares
+from . import questions, shares
 from .answers import answer_noisily
 from .batches import joined
 from .questions import PENDING, READY
@@ -20,8 +20,11 @@ from .shared import SharedModel, StoredAnswer, Tally
 from .sharing import SURE, Session, fewest_to_learn, learn
 
 # An analysis waits for this many patients, times the noise in a count and the root of its number of terms.
-# With fewer, nearly every term would be withheld, and the budget would be gone.
-MIN_SIGNAL = 40
+# With fewer, the fit often fails, and the budget is gone. An `after` date accepts more of that risk.
+MIN_SIGNAL, MIN_SIGNAL_AFTER = 80, 40
+# Without a date, it also waits until this share of the model's patients can pay, so that the first few
+# newcomers after a spent reserve do not settle it for good.
+MIN_SHARE = 0.25
 DESCRIPTIVE_TERMS = 4
 # Where answers grow by batches, a batch waits until it has this share of the patients before it.
 MIN_GROWTH = 0.5
@@ -55,9 +58,12 @@ def relearn(session: Session) -> Steps[None]:
     price, name = shares.QUESTION * mechanism.budget.reserve, questions.digest(["relearn", day])
     summed = mechanism.in_the_model()
     # A model of far fewer patients would be a poor exchange.
-    patients = census.encoding_of(session.plan.table, session.model.margins, mechanism.sites).rows
     fewest = fewest_to_learn(session, shares.FIT * price)
-    if (yield from _is_ready(session, name, price, np.where(summed, READY, 0), max(fewest, patients / 2))):
+    if (
+        yield from _is_ready(
+            session, name, price, np.where(summed, READY, 0), max(fewest, session.patients / 2)
+        )
+    ):
         mechanism.enrol_from_reserve(shares.FIT * price, summed)
         mechanism.unit = shares.FIT * price * shares.ALMOST
         session.save(relearnt=day)  # Even if the run is then aborted, it must not be paid for twice.
@@ -88,7 +94,9 @@ def _answer_when_ready(
     session: Session, analysis: Analysis, states: Indices, earlier: StoredAnswer | None
 ) -> Steps[None]:
     plan, mechanism, name = session.plan, session.mechanism, tally_of(analysis, session.plan)
-    needed = _needed(session, analysis)
+    needed = patients_needed(
+        analysis, plan, mechanism.noise(shares.share_of(analysis, plan) / mechanism.unit)
+    )
     if earlier:  # No patient may be in two batches.
         states[session.marks(earlier.id).of(mechanism.keys) != 0] = 0
         needed = max(needed, MIN_GROWTH * earlier.answer.rows)
@@ -96,15 +104,17 @@ def _answer_when_ready(
         analysis.after or plan.answers_by_batch
     ):  # The consortium has chosen its day, or later outcomes count too.
         states[states == PENDING] = 0
+    elif not analysis.subset:
+        needed = max(needed, MIN_SHARE * session.patients)
     if (yield from _is_ready(session, name, shares.price_of(analysis, plan), states, needed)):
         yield from _answer(session, analysis, states == READY, earlier)
 
 
-def _needed(session: Session, analysis: Analysis) -> float:
-    plan, mechanism = session.plan, session.mechanism
+def patients_needed(analysis: Analysis, plan: Plan, noise: float) -> float:
+    """`noise` is that of a count which takes the fit's whole share."""
     descriptive = analysis.family in DESCRIPTIVE
     terms = DESCRIPTIVE_TERMS if descriptive else len(Formula.of(analysis, plan.table).labels) + 1
-    return MIN_SIGNAL * mechanism.noise(shares.share_of(analysis, plan) / mechanism.unit) * math.sqrt(terms)
+    return (MIN_SIGNAL_AFTER if analysis.after else MIN_SIGNAL) * noise * math.sqrt(terms)
 
 
 def _is_ready(session: Session, name: str, price: float, states: Indices, needed: float) -> Steps[bool]:

@@ -80,6 +80,8 @@ def share_noisily(
 
 
 def _row_changes(session: Session, stored: StoredAnswer) -> Iterator[str]:
+    if any(questions.study_changes(stored, session.plan.table)):  # The same rows may now read otherwise.
+        return
     keys = session.mechanism.keys
     prints = questions.prints_of(stored.columns, session.cells, session.plan.table, keys)
     if changed := session.marks(stored.id).differing(keys, prints):
@@ -90,6 +92,6 @@ def _stale_model(session: Session) -> Iterator[str]:
     marks = session.marks(SUMMED)
     if (changed := marks.differing(session.mechanism.keys, session.prints)) > STALE * len(marks.keys):
         yield (
-            f"At this site, the rows of {changed:,} patients have changed since the shared model learnt from "
-            "them. If they were wrong, so is the model: set privacy.relearn to a date to learn it anew."
+            f"At this site, the values of {changed:,} patients are no longer those that the shared model "
+            "learnt from. If those were wrong, so is the model: set privacy.relearn to a date to replace it."
         )

@@ -95,6 +95,11 @@ class Session:
         return self.keeper.model
 
     @property
+    def patients(self) -> int:
+        """About how many are in the model."""
+        return census.encoding_of(self.plan.table, self.model.margins, self.mechanism.sites).rows
+
+    @property
     def prints(self) -> Prints:
         """For each row, a fingerprint of all its patient's rows."""
         return sum_by_patient(self.mechanism.keys, fingerprints.of_rows(self.cells, self.plan.table))
@@ -132,7 +137,7 @@ def learn_from_new_patients(session: Session) -> Steps[bool]:
     session.save(waiting=session.model.waiting + float(totals["new patients"][0]))
 
     model, budget = session.model, (1 - shares.ARRIVALS) * purse * shares.ALMOST
-    summed = census.encoding_of(session.plan.table, model.margins, mechanism.sites).rows
+    summed = session.patients
     fewest, purse_has_grown = fewest_to_learn(session, budget), 0 < model.rho < 0.9 * purse * mechanism.rho
     if model.waiting < max(fewest, MIN_GROWTH * summed) and not purse_has_grown:
         session.notices.extend([TOO_FEW] * bool(summed))

@@ -69,18 +69,22 @@ def _waits_for(analysis: Analysis, plan: Plan, model: SharedModel, account: Acco
         return "It waits for a run in which there are enough patients to learn the imputation model."
     tally, words = model.tallies.get(tally_of(analysis, plan)), ["It waits for the next run."]
     if tally:
+        needed = max(tally.needed, (tally.ready + tally.pending) / 2)
         words = [
-            f"It waits for {max(tally.needed, tally.pending):,.0f} patients who have an outcome and can "
-            f"pay for it. A noisy count gives {max(tally.ready, 0):,.0f} so far."
+            f"It waits for about {needed:,.0f} patients who have an outcome and can pay for it. A noisy "
+            f"count gives {max(tally.ready, 0):,.0f} so far."
         ]
-        if tally.pending > max(tally.needed, tally.ready) > 0:
-            words.append("Most have no outcome yet. To go ahead without them, give it an `after` date.")
+        if tally.pending > max(tally.needed, tally.ready):
+            words.append("Most have no outcome yet.")
+        if tally.ready > needed / 4 and not analysis.after:
+            words.append("To go ahead with fewer, give it an `after` date.")
     return " ".join(filter(None, [*words, cannot_pay(analysis, plan, account)]))
 
 
-def cannot_pay(analysis: Analysis, plan: Plan, account: Account) -> str | None:
+def cannot_pay(analysis: Analysis, plan: Plan, account: Account, first: float = 0) -> str | None:
+    """`first` is the share that other questions will have taken by then."""
     budget, price = shares.budget_of(plan), shares.price_of(analysis, plan)
-    left = budget.left_in_reserve(account)
+    left = np.maximum(budget.left_in_reserve(account) - first, 0)
     if not len(short := left[left < (shares.FIT + shares.TALLY) * price]):
         return None
     usual = math.floor(100 * float(np.median(short))) / 100

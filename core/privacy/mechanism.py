@@ -83,7 +83,8 @@ class Mechanism:
         self._patient_of_row = np.searchsorted(self.account.keys, keys)
         self._rows = np.bincount(self._patient_of_row, minlength=len(self.account.keys))
         self._rows[np.isin(self.account.keys, keeper.withheld)] = 0
-        self._weights, self._from_reserve = np.zeros(len(self._rows)), False
+        self._weights: Floats = np.zeros(len(self._rows))
+        self._from_reserve = False
         self.unit = 1.0
         """The part of the whole budget of which queries state their shares. Enrolling sets it to 1."""
         self.expenses: list[Expense] = []

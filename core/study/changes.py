@@ -28,4 +28,6 @@ def _by_name(value: object) -> dict[str, object] | None:
 
 
 def _shown(value: object) -> str:
+    if isinstance(value, dict):  # A whole analysis or column: its keys that say something.
+        value = {key: each for key, each in value.items() if each not in (None, []) and each is not False}
     return "not set" if value is None else json.dumps(value, ensure_ascii=False)

@@ -7,9 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from consortium import Before, Consortium, cli, hospitals
 
+from cipherfill.core.errors import InputError
 from cipherfill.core.noisy.dealing import is_the_same
 from cipherfill.core.noisy.shared import SharedModel
 from cipherfill.flows import federation
+from cipherfill.flows.plumbing.runner import Runner
+from cipherfill.storage.exchange import Exchange
 from cipherfill.storage.home import Home
 from cipherfill.storage.privacy import read_shared_model, read_spent
 from cipherfill.tasks.discovery import Lookout
@@ -86,15 +89,17 @@ def test_whether_a_sites_own_fit_fails_is_told_to_no_one(consortium, monkeypatch
         raise ValueError("It has that patient.")
 
     def lyon_is_seen_to(errors):
+        sent.clear()
         home, watcher = Home(consortium.homes["lyon"]), Watcher()
         with ThreadPoolExecutor() as pool:
             pool.submit(consortium.run, ["coordinator", "lille", "paris"])
             run = Lookout(home, Monitor()).wait()
             federation.join(home, home.study(), run, watcher, errors.append)
         federation.join(home, home.study(), run, Monitor())
-        sent = sorted(path.name for path in (consortium.exchange / run).iterdir())
-        return [line for line in watcher.lines if "waiting for" not in line], sent
+        return [line for line in watcher.lines if "waiting for" not in line], sorted(sent)
 
+    sent, put = [], Exchange.put
+    monkeypatch.setattr(Exchange, "put", lambda *given: (sent.append(given[2]), put(*given)))
     fine = lyon_is_seen_to(errors := [])
     monkeypatch.setattr("cipherfill.core.site.after_noise.learn_at_site", fail)
     assert lyon_is_seen_to(errors) == fine
@@ -102,6 +107,23 @@ def test_whether_a_sites_own_fit_fails_is_told_to_no_one(consortium, monkeypatch
     assert "that patient" in " ".join(
         cli("status", "--home", consortium.homes["lyon"], "--format", "json").split()
     )
+
+
+@pytest.mark.slow
+def test_the_operator_hears_of_that_failure_and_the_watched_work_does_not(consortium, monkeypatch):
+    def fail(*_):
+        raise InputError("It has that patient.")
+
+    def as_party(runner, study, party, work):
+        watched.append(work(Monitor()))
+
+    watched = []
+    monkeypatch.setattr("cipherfill.core.site.after_noise.learn_at_site", fail)
+    monkeypatch.setattr(Runner, "as_party", as_party)
+    with ThreadPoolExecutor() as pool:
+        pool.submit(consortium.run, ["coordinator", "lille", "paris"])
+        assert "that patient" in cli("site", "join", "--home", consortium.homes["lyon"], status=2)
+    assert watched == [None]
 
 
 @pytest.mark.parametrize("within", [[[-1, 0], [0, 1]], [[1, 2], [2, 1]], [[1, 0.5], [0, 1]]])

@@ -47,7 +47,7 @@ def test_a_site_learns_a_column_that_it_lacks_in_few_rounds(options, tmp_path):
     assert 2.9 < facts["privacy"]["epsilon_spent"] <= 3
     assert sum(facts["privacy"]["spent_on"].values()) == pytest.approx(1, abs=0.06)
     assert facts["rounds"] <= 12
-    assert "no patient has spent more than ε = 2.9" in output
+    assert "no patient has spent more than ε = 3" in output
     assert pd.read_csv(out / "absent-columns/lyon.csv").x1.corr(truth) > 0.4
     assert pd.read_csv(out / "lyon.csv").notna().all(axis=None)
     federation, _, mean = facts["evaluation"]["paris"]

@@ -134,3 +134,23 @@ def test_a_trial_never_resumes_a_run_that_spends_more(tmp_path):
     consortium = Consortium(tmp_path, noisy=True)
     consortium.run(["coordinator"], {"coordinator": Before(2, stop)})
     assert "without --trial" in str(consortium.run(["coordinator"], trial=True)["coordinator"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["noisy tally", "finish the fit"])
+def test_a_site_that_is_interrupted_resumes_and_pays_once(kind, tmp_path):
+    class Interrupting(Before):
+        def run(self, party):
+            party.step()
+            if kind in party.title:
+                stop(party)
+
+    edits = [*GAUSSIAN, analysis("pressure", "sbp ~ arm", "budget = 0.5")]
+    consortium = Consortium(tmp_path, registry(800), noisy=True, edits=edits)
+    assert consortium.run(trial=True) == {}
+    assert consortium.run(monitors={"lyon": Interrupting()}, resume=True) == {}
+    lyon, paris = (read_account(consortium.homes[site]).spent for site in ("lyon", "paris"))
+    assert lyon == pytest.approx(paris) and states(consortium) == {"pressure": "answered"}
+    assert (
+        len({(consortium.homes[site] / "privacy/model.json").read_bytes() for site in consortium.tables}) == 1
+    )
