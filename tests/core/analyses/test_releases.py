@@ -81,6 +81,17 @@ def test_the_one_patient_who_lacks_a_column_moves_no_total():
         assert found == (abs(change[0]) > 1e-6 and np.allclose(change / change[0], one))
 
 
+def test_a_rare_flag_that_is_drawn_for_one_patient_alone_gives_that_row_away():
+    tables, gappy = registry(600, x0=12)
+    tables = {name: each.assign(x0=(each.index % 50 == 0) + 0 * each.x0) for name, each in tables.items()}
+    found = 0
+    for draws in (3, 4, 5, 6):
+        first, *_, last = summed(answered(tables, MODEL, draws=draws), "information")
+        change = (last - first)[1, KNOWN]
+        found += abs(change[0]) > 1e-6 and np.isclose(change / change[0], gappy).all(axis=1).any()
+    assert found
+
+
 def test_of_three_sites_one_can_solve_for_the_others_own_slopes():
     run = answered(registry(600)[0], {"formula": "y ~ x0"})
     sums = {
