@@ -208,6 +208,8 @@ def _tail(knots: Floats, scores: Floats, next_edge: float, wanted: Floats, noise
     if step < 0.2:
         return np.full(len(wanted), next_edge)
     inner, outer = np.diff(np.interp(scores[-1] - step * np.array([2, 1, 0]), scores, knots))
+    # A value that many patients share would make an ordinary tail seem to grow.
+    inner = max(inner, 0.7 * step * (knots[-1] - knots[0]) / (scores[-1] - scores[0]))
     growth = float(np.clip(np.log(max(outer, 1e-300) / max(inner, 1e-300)) / step, 1e-3, MAX_GROWTH))
     error = noise * math.sqrt(2 * math.pi) * math.exp(scores[-1] ** 2 / 2) / step**2 + 0.1
     growth = max(growth**3 / (growth**2 + error**2), 1e-3)

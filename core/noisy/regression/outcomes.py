@@ -174,4 +174,5 @@ def _caps(margin: Margin) -> tuple[float, float]:
         return float(margin.values[0]), float(margin.values[-1])
     reach = -ndtri(BEYOND_THE_CAP / max(margin.count, 50 * BEYOND_THE_CAP))
     low, high = margin.quantiles(np.array([-reach, reach]))
-    return float(low), float(high)
+    step = 10.0 ** math.floor(math.log10(max(high - low, 1e-100)) - 1.5)
+    return math.floor(low / step + 1e-9) * step, math.ceil(high / step - 1e-9) * step

@@ -187,7 +187,7 @@ def _within_sites(site: SiteFit, basis: Basis, setting: Setting, purse: Purse) -
     seen = (yield from purse.release({"variation within sites": query}))["variation within sites"] / patients
     overall = np.minimum(basis.standardised(terms) ** 2, MAX_DEVIATION).mean(axis=1)
     centres = (noise * purse.sites / patients) ** 2 * np.sum(basis.to_standardised**2, axis=1)
-    spread = purse.noise(query) / patients
+    spread = math.hypot(purse.noise(query), setting.count_noise) / patients
     constant = (seen < np.minimum(3 * spread + 2 * centres + 0.02, overall / 2)) & (
         overall - seen > CLEAR * spread
     )

@@ -163,7 +163,7 @@ def _notes(fit: Fit) -> Iterator[str]:
     )
     if caps := fit.estimate.outcome.caps:
         yield (
-            f"Values of {fit.setting.formula.response} were capped at {caps[0]:.3g} and {caps[1]:.3g}, "
+            f"Values of {fit.setting.formula.response} were capped at {caps[0]:.12g} and {caps[1]:.12g}, "
             "beyond which too few patients show through the noise. The answer is about the capped outcome. "
             "If a few huge values matter to its mean, only an exact analysis can take them in."
         )
