@@ -23,10 +23,10 @@ from ..core.schema import Floats
 from ..core.study import Plan, check_sites, site_names
 from ..core.study.categories import taken_for_categories
 from ..storage.exchange import Exchange, Folder, Memory
-from ..tasks.answers import tables_of
+from ..tasks.answers import tables_of, why_withheld
 from ..tasks.delivery import gaps_left
 from ..tasks.monitor import Monitor
-from ..tasks.results import by_analysis, describe, merged_findings, non_convergence
+from ..tasks.results import SiteResult, by_analysis, describe, merged_findings, non_convergence
 from .local import NO_CAP, run_locally
 from .plumbing.runner import Runner
 
@@ -47,7 +47,8 @@ class FederatedResult:
     """The bound and what was spent on what, as in run.json. None for exact totals."""
     findings: Sequence[dict[str, Any]] = ()
     analyses: Mapping[str, pd.DataFrame] | None = None
-    """Named like the files of `cipherfill analyze`: "model", "model.ratios". A failure is warned of."""
+    """Named like the files of `cipherfill analyze`: "model", "model.ratios". Each table's `attrs` has the
+    event, reference levels, rows and notes, as in run.json. A failure or a withheld term is warned of."""
 
 
 def impute_federated(
@@ -91,8 +92,8 @@ def impute_federated(
     patient : the column that tells patients apart, for that bound. "" says that each row is one.
     min_count : the threshold of the guards on exact totals. 0 turns them off, and gives the pooled result.
     draws : the number of tables to draw for multiple imputation.
-    analyses : regressions, as in [{"formula": "y ~ a * b", "family": "binomial"}]. Each takes the keys of a
-        study's [[analysis]]. They get 20 draws, unless `draws` says otherwise.
+    analyses : the questions, as in [{"formula": "y ~ a * b", "family": "binomial"}]. Each takes the keys of
+        a study's [[analysis]]. They get 20 draws, unless `draws` says otherwise.
     exchange : a folder in which to keep the messages, for `cipherfill audit`.
     prefect : whether to record the run in Prefect.
     """
@@ -164,9 +165,9 @@ def impute_federated(
         ]
     )
     notices += [
-        f"Analysis {each['name']!r}: {note}"
-        for each in facts["analyses"]
-        for note in filter(None, [each["error"]])
+        f"Analysis {each.analysis.name!r}: {note}"
+        for each in results[0].imputation.answers
+        for note in filter(None, [each.error, *why_withheld(each)])
     ]
     for notice in notices:
         warnings.warn(notice, ImputationWarning, stacklevel=2)
@@ -183,11 +184,7 @@ def impute_federated(
             key: absent_values(frame, schema, each.learned.values)
             for (key, each), (frame, _) in zip(imputations.items(), frames, strict=True)
         },
-        analyses={
-            f"{next(iter(answers.values())).analysis.name}.{kind}".rstrip("."): table
-            for answers in by_analysis(results)
-            for kind, table in tables_of(answers).items()
-        },
+        analyses=_analyses(results, facts["analyses"]),
         draws={key: [completed(key, draw) for draw in each.draws] for key, each in imputations.items()},
         **{
             name: facts[name]
@@ -202,6 +199,15 @@ def impute_federated(
             )
         },
     )
+
+
+def _analyses(results: Sequence[SiteResult], facts: list[dict[str, Any]]) -> dict[str, pd.DataFrame]:
+    tables = {}
+    for answers, about in zip(by_analysis(results), facts, strict=True):
+        for kind, table in tables_of(answers).items():
+            table.attrs = about
+            tables[f"{about['name']}.{kind}".rstrip(".")] = table
+    return tables
 
 
 def _names(given: Iterable[str]) -> list[str]:

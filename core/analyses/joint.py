@@ -123,22 +123,18 @@ class Joint:
 
     def _complete_cases(self) -> Steps[dict[str, Fit]]:
         fits = {
-            f"{each.analysis.name}, complete cases": each.regression.fit(
+            each.analysis.name: each.regression.fit(
                 [self._cells.values], self._starts[each.regression.formula]
             )
             for each in self._allowed
             if each.complete_cases and any(each.gaps.values())
         }
-        return together(newton.KIND, fits)
+        found = yield from together(newton.KIND, {"complete cases": together(newton.KIND, fits)})
+        return found["complete cases"]
 
     def _answer(self, screened: Screened, draws: Draws, cases: dict[str, Fit]) -> Steps[Answer]:
         tables = draws if screened.varies else draws[:1]
         start = self._starts[screened.regression.formula]
         return answer_exactly(
-            screened,
-            self._cells,
-            tables,
-            len(draws) // len(tables),
-            start,
-            cases.get(f"{screened.analysis.name}, complete cases"),
+            screened, self._cells, tables, len(draws) // len(tables), start, cases.get(screened.analysis.name)
         )

@@ -19,6 +19,8 @@ KIND = "regression"
 ALIASED = 1e-10
 # A fit that still drifts when its steps are this short, in standard errors, is separated.
 SEPARATED = 0.003
+# Under separation, a variance grows by e with each of Newton's steps, and by 2 with each secant step.
+DRIFT = 1.5
 # A step moves the linear predictor by no more than this, as a root mean square.
 LONGEST_STEP = 1.5
 # Nor is it longer than this many times the last one. Less gives fewer overshoots, and more a faster approach.
@@ -41,7 +43,7 @@ class Estimate:
     moved: float = np.inf
     """By the last step, in standard errors."""
     drifting: Flags = field(default_factory=lambda: np.zeros(1, dtype=bool))
-    """Terms that separate the outcome: their variance keeps doubling."""
+    """Terms that separate the outcome: their variance keeps growing."""
     converged: bool = False
     path: Sequence["Point"] = ()
     """The points that have led to it."""
@@ -191,11 +193,11 @@ def converge(
             longest = GROWTH**2 * squared_lengths(betas - best.betas, ruler).max()
         last, estimate = estimate, step(formula, point, estimate.path if best else ())
         if best is not None and not (linear or ridge):
-            # Under separation, each step takes a factor off the term's information, until none is left.
-            doubled = np.diag(estimate.covariance) > 2 * np.diag(last.covariance)
+            grown = np.diag(estimate.covariance) > DRIFT * np.diag(last.covariance)
+            # Separation can also take a term's last information, so that it seems to be aliased.
             if (lost := last.estimable & ~estimate.estimable).any():
                 return replace(last, drifting=lost | last.drifting)
-            estimate = replace(estimate, drifting=doubled & last.estimable)
+            estimate = replace(estimate, drifting=grown & last.estimable)
         steady = (linear or bool(ridge) or whole) and not estimate.drifting.any()
         if (steady and estimate.moved < tolerance) or (linear and len(designs) == 1):
             return replace(estimate, converged=True)

@@ -63,17 +63,15 @@ class Screen:
         if error and (lost := [at for at, n in zip(gaps, totals["sites with values"], strict=True) if not n]):
             name = self._schema.columns[lost[0]].name
             error = f"{name!r} has no value in the rows to analyse. Drop it, or widen the subset."
-        repeats = round(float(totals["repeats"]))
-        cases = not self._too_few(formula, totals, "complete cases ") and not (
-            self._is_few(incomplete) or solvable
-        )
+        repeats, close = round(float(totals["repeats"])), solvable or self._is_few(incomplete)
+        cases = not (close or self._too_few(formula, totals, "complete cases "))
         regression = Regression(formula, self._clusters(analysis, repeats), analysis.robust)
         return Screened(analysis, regression, gaps, few, repeats, error, cases)
 
     def _is_few(self, count: float | Floats) -> bool:
         return bool(np.any((count > 0) & (count < self._least)))
 
-    def imputed(self, formula: Formula, position: int) -> Flags:
+    def _imputed(self, formula: Formula, position: int) -> Flags:
         """The gaps of a column that have been filled, in the rows that may be in the subset."""
         values = self._cells.values
         return np.asarray(
@@ -85,25 +83,22 @@ class Screen:
         values = list(self._cells.values)
         for each in screened:
             for at in each.few:
-                values[at] = np.where(self.imputed(each.regression.formula, at), self._filled[at], values[at])
+                values[at] = np.where(
+                    self._imputed(each.regression.formula, at), self._filled[at], values[at]
+                )
         return replace(self._cells, values=values)
 
     def _counts(self, formula: Formula, analysis: Analysis, others: Sequence[Analysis]) -> dict[str, Part]:
         cells, filled, columns = self._cells, self._filled, sorted(formula.columns)
-        names, rows = (
-            [self._schema.columns[at].name for at in columns],
-            formula.design(filled).complete_rows(),
-        )
-        inside, patients = (
-            formula.subset(filled) == 1,
-            rows if cells.patients is None else cells.patients[rows],
-        )
+        names = [self._schema.columns[at].name for at in columns]
+        inside, rows = formula.subset(filled) == 1, formula.design(filled).complete_rows()
+        patients = cells.patients[rows] if self._schema.patient and cells.patients is not None else rows
         subsets = dict.fromkeys([None, *(each.subset for each in others if analysis.subset)])
         differences = [np.sum(inside != (Condition(each, self._schema)(filled) == 1)) for each in subsets]
         outcomes = outcome_counts(formula.family, formula.left, formula.subset, cells, self._schema)
         return {
             "outcomes": Part(outcomes, OUTCOME_COUNTS),
-            "imputed": Part(np.array([self.imputed(formula, at).sum() for at in columns], float), names),
+            "imputed": Part(np.array([self._imputed(formula, at).sum() for at in columns], float), names),
             "sites with values": Part(
                 np.array([np.isfinite(filled[at][inside]).any() for at in columns], float), names
             ),

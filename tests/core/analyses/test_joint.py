@@ -37,6 +37,7 @@ def changed(tables, **columns):
     return {name: table.assign(**columns) for name, table in tables.items()}
 
 
+@pytest.mark.slow
 def test_twenty_draws_and_three_analyses_add_at_most_fifteen_rounds():
     analyses = [
         {"name": "linear", "formula": "y ~ x * arm + z"},
@@ -53,6 +54,7 @@ def test_twenty_draws_and_three_analyses_add_at_most_fifteen_rounds():
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS[:3], ids=lambda each: each.name)
+@pytest.mark.slow
 def test_effects_are_not_weakened(scenario):
     rows = pd.DataFrame(row for seed in range(6) for row in ours(scenario, seed)["cipherfill"])
     assert rows[rows.term.isin(scenario.terms)].groupby("term").estimate.mean().tolist() == pytest.approx(
@@ -133,6 +135,7 @@ def test_a_formula_is_checked_before_any_round_and_never_run(formula, cause):
         analysed(cohort(), formula)
 
 
+@pytest.mark.slow
 def test_a_shift_shows_where_the_conclusion_tips(tmp_path):
     tables = changed(cohort(gaps=0), y=lambda each: each.y.mask((each.arm == "old") & (each.index % 2 == 0)))
     options = "--formula", "y ~ arm + x + z", "--shift", "y=-1:1", "--draws", "3", "--method", "gaussian"
@@ -147,6 +150,7 @@ def test_a_shift_shows_where_the_conclusion_tips(tmp_path):
         assert "This site alone" in page.inner_text(".forest")
 
 
+@pytest.mark.slow
 def test_a_noisy_study_pays_for_its_analysis_or_marks_it_as_exact(tmp_path):
     edits = [("draws = 0", "draws = 2"), ('method = "auto"', 'method = "gaussian"')]
     linear = '[[analysis]]\nname = "linear"\nformula = "x1 ~ x2 + sex"\n'
@@ -157,7 +161,7 @@ def test_a_noisy_study_pays_for_its_analysis_or_marks_it_as_exact(tmp_path):
     assert consortium.run() == {}
     facts, noisy = json.loads((out / "run.json").read_text()), pd.read_csv(out / "analysis/linear.csv")
     assert facts["privacy"]["epsilon_spent"] <= 3
-    assert facts["privacy"]["spent_on"]["The analysis linear"] > 0.3
+    assert 0.25 < facts["privacy"]["spent_on"]["The analysis linear"] <= 0.3  # Half of the reserve.
     own = pd.read_csv(out / "analysis/linear.sites.csv")
     assert list(own.site) == ["lyon"] * 2 and not (own.estimate == noisy.estimate).any()
     assert ((own.estimate - noisy.estimate).abs() < 8 * own["std.error"]).all()

@@ -7,7 +7,7 @@ from consortium import Consortium, cli, hospitals, save
 from regressions import answered
 from scipy.special import expit
 
-from cipherfill import InputError, impute_federated
+from cipherfill import ImputationWarning, InputError, impute_federated
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::cipherfill.ImputationWarning")
 COX = {"formula": "Surv(time, died) ~ x", "family": "cox"}
@@ -193,3 +193,32 @@ def test_study_check_refuses_what_the_sites_table_rules_out(tmp_path):
     assert "must be 0 or 1" in cli(
         "study", "check", consortium.study, "--home", consortium.homes["lyon"], status=2
     )
+
+
+@pytest.mark.parametrize(
+    "analysis",
+    [{"formula": "y ~ x * crp"}, COX | {"formula": "Surv(time, died) ~ x + strata(stage)"}],
+    ids=str,
+)
+def test_a_site_with_no_row_in_the_subset_adds_nothing(analysis):
+    tables = cohort(gaps=0)
+    tables["a"]["grade"] = 1
+    analysis = analysis | {"subset": "grade > 1", "robust": True}
+    (three,), (two,) = (
+        answered({name: tables[name] for name in each}, analysis).answers for each in ("abc", "bc")
+    )
+    np.testing.assert_allclose(three.covariance, two.covariance)
+    gappy = {name: each.assign(x=each.x.mask(each.index % 4 == 0)) for name, each in tables.items()}
+    (drawn,) = answered(gappy, analysis, draws=5).answers
+    assert not drawn.own and estimates(drawn)["x"] == pytest.approx(estimates(two)["x"], abs=0.15)
+
+
+def test_a_frame_says_what_was_estimated_and_a_withheld_term_is_warned_of():
+    with pytest.warns(ImputationWarning, match="Withheld: 'twice'"):
+        result = impute_federated(
+            cohort(gaps=0, twice=lambda each: 2 * each.x),
+            draws=2,
+            analyses=[COX | {"formula": "Surv(time, died) ~ x + twice + stage"}],
+        )
+    about = result.analyses["model.ratios"].attrs
+    assert (about["event"], about["references"], about["rows"]) == ("died == 1", {"stage": "i"}, 450)
