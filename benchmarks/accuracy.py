@@ -2,21 +2,22 @@
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from . import ours, rivals
-from .datasets import PAGE, draw_scores, errors, masks, real_data
+from .datasets import PAGE, draw_scores, errors, hide, hide_by_another, masks, real_data, shown
 from .page import publish, table
 
-OURS = {
-    "`auto`": {"method": "auto"},
-    "`auto`, ε = 3": {"method": "auto", "epsilon": 3},
-    "`gaussian`": {"method": "gaussian"},
-    "`svd`": {"method": "svd"},
-}
+# The slower peers take many minutes on these, so they are set beside LightGBM alone.
+SURVEYS_AND_TRIALS = ("GUSTO", "IMPACT", "NMES", "MedExp", "nhefs")
+# With whether the gaps are at random, or else depend on another column.
+LARGE = [
+    *((name, True) for name in ("rotterdam", "NMES", "MedExp", "GUSTO", "IMPACT")),
+    *((name, False) for name in ("GUSTO", "IMPACT")),
+]
 # mice takes many minutes where there are many groups.
 DRAWN = ("heart", "opt", "Exam", "lung", "pbcseq", "rotterdam")
 
@@ -40,31 +41,37 @@ def scores(
 def run(options: argparse.Namespace) -> None:
     data, peers = real_data(options), ["Forests", "LightGBM", *["HyperImpute"] * bool(options.hyperimpute)]
     found = {
-        name: {label: scores(truth, options, errors, **settings) for label, settings in OURS.items()}
+        name: {"`auto`": scores(truth, options, errors, method="auto")}
         | {peer: rivals.scores(peer, name, truth, options) for peer in peers}
         for name, truth in data.items()
+        if name not in SURVEYS_AND_TRIALS
     }
-    means = {label: np.mean([each[label] for each in found.values()], axis=0) for label in [*OURS, *peers]}
     rows = [
-        {"Data": name, "Rows": f"{len(data[name]):,}" if name in data else ""}
-        | {label: "{:.3f} / {:.3f}".format(*each) for label, each in row.items()}
-        for name, row in (found | {"**Mean**": means}).items()
+        {"Data": name, "Rows": f"{len(data[name]):,}"} | {label: shown(each) for label, each in row.items()}
+        for name, row in found.items()
     ]
     publish(PAGE, "real", table(rows), options)
-    rows = [
-        {"Data": name}
-        | {label: f"{found[name][label][2]:.1f}" for label in ("`auto`", "`auto`, ε = 3", *peers)}
-        for name, truth in data.items()
-        if len(truth) > 1900
-    ]
-    publish(PAGE.with_name("benchmarks.md"), "real", table(rows), options)
+    publish(PAGE, "large", table(list(beside_lightgbm(data))), options)
+    publish(PAGE, "draws", table(list(draws(data, options))), options)
 
-    rows = []
+
+def beside_lightgbm(data: dict[str, pd.DataFrame]) -> Iterator[dict[str, str]]:
+    """On one mask, one after the other, so that their times compare."""
+    for name, at_random in (each for each in LARGE if each[0] in data):
+        truth, random = data[name], np.random.default_rng(0)
+        visible = hide(truth, 0.1, random) if at_random else hide_by_another(truth, random)
+        row = {"Data": name, "Rows": f"{len(truth):,}", "Gaps": "At random" if at_random else "By a column"}
+        times = [time.process_time()]
+        row["`auto`"] = shown(errors(truth, visible, ours.federated(visible, method="auto")[0]))
+        times.append(time.process_time())
+        row["LightGBM"] = shown(errors(truth, visible, rivals.boosted_trees(visible)))
+        yield row | {"CPU seconds": "{:.1f} against {:.1f}".format(*np.diff([*times, time.process_time()]))}
+
+
+def draws(data: dict[str, pd.DataFrame], options: argparse.Namespace) -> Iterator[dict[str, str]]:
     for name in filter(DRAWN.__contains__, data):
-        draws = {
-            label: scores(data[name], options, draw_scores, draws=rivals.DRAWS, **OURS[label])
-            for label in list(OURS)[:2]
+        found = {
+            "`auto`": scores(data[name], options, draw_scores, draws=rivals.DRAWS, method="auto"),
+            "mice, CART": rivals.scores("CART", name, data[name], options),
         }
-        draws["mice, CART"] = rivals.scores("CART", name, data[name], options)
-        rows.append({"Data": name} | {label: "{:.3f}; {:.2f}".format(*each) for label, each in draws.items()})
-    publish(PAGE, "draws", table(rows), options)
+        yield {"Data": name} | {label: "{:.3f}; {:.2f}".format(*each) for label, each in found.items()}

@@ -4,7 +4,7 @@ Every frame has a `site` column, its group. Numbers are floats, and categories h
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -201,3 +201,7 @@ def errors(truth: pd.DataFrame, visible: pd.DataFrame, completed: pd.DataFrame) 
         else np.nan
     )
     return float(np.sqrt(np.mean(misses**2))), float(wrong_share)
+
+
+def shown(scores: Iterable[float]) -> str:
+    return "{:.3f} / {:.3f}".format(*scores)

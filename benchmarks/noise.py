@@ -1,71 +1,85 @@
-"""What noisy totals cost, on scattered gaps and on columns that a whole site lacks."""
+"""Whether a site loses by joining: beside its own rows alone, and on columns that it lacks."""
 
 import argparse
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from . import ours
-from .datasets import PAGE, errors, hide_columns, masks, real_data
+from cipherfill.core.schema import Floats
+
+from . import ours, peers
+from .datasets import PAGE, errors, hide, hide_columns, real_data, sample, shown
 from .page import publish, table
 
-EPSILONS = (1, 3, 10)
-PLOTTED = ("heart", "opt", "bdf", "pbcseq", "rotterdam")
+Data = dict[str, pd.DataFrame]
+Rows = Iterator[dict[str, str]]
 
-
-def rmse(truth: pd.DataFrame, hidden: list[pd.DataFrame], **options: object) -> float:
-    """With no options, each site works alone."""
-    impute = (
-        (lambda each: ours.federated(each, **options)[0])
-        if options
-        else lambda each: ours.alone(each, method="gaussian")
-    )
-    return float(np.mean([errors(truth, each, impute(each))[0] for each in hidden]))
-
-
-def curve(truth: pd.DataFrame, hidden: list[pd.DataFrame], epsilons: tuple[int, ...]) -> dict[str, float]:
-    noisy = {f"ε = {each}": rmse(truth, hidden, method="gaussian", epsilon=each) for each in epsilons}
-    return {"Alone": rmse(truth, hidden), **noisy, "Exact": rmse(truth, hidden, method="gaussian")}
+EPSILONS = (3, 1)
+RUNS, ABSENT_RUNS = 5, 2
+# Data sets, and the most rows of each. Small and wide tables are where a site is likeliest to lose.
+SCATTERED = [("GUSTO", 300), ("nhefs", 400), ("heart", 920), ("nhefs", 1000)]
+ABSENT = [("penguins", 344), ("opt", 823), ("heart", 920), ("nhefs", 1000)]
+LARGE = [("IMPACT", 2000), ("GUSTO", 2000), ("rotterdam", 2982)]
+RESERVE = 0.6
 
 
 def run(options: argparse.Namespace) -> None:
-    scattered, absent = {}, {}
-    for name, truth in real_data(options).items():
-        hidden = masks(truth, options)
-        scattered[name] = curve(truth, hidden, EPSILONS if name in PLOTTED else (3,))
-        if len(truth) >= 2000:
-            scattered[name]["`svd`, ε = 3"] = rmse(truth, hidden, method="svd", epsilon=3)
-            scattered[name]["`svd`, exact"] = rmse(truth, hidden, method="svd")
-        if name in PLOTTED:
-            hidden = [hide_columns(truth, np.random.default_rng(seed)) for seed in range(len(hidden))]
-            absent[name] = curve(truth, hidden, EPSILONS) | {
-                "`auto`, exact": rmse(truth, hidden, method="auto")
-            }
-    for section, found in (("noise", scattered), ("absent", absent)):
-        rows = [
-            {"Data": name} | {label: f"{each:.3f}" for label, each in row.items()}
-            for name, row in found.items()
-        ]
-        publish(PAGE, section, table(rows), options)
-    if not options.quick:
-        draw({"Scattered gaps": scattered, "Columns that a site lacks": absent})
+    data = real_data(options)
+    for name, section in (("noise", scattered), ("absent", absent), ("reserve", reserve)):
+        publish(PAGE, name, table(list(section(data, options))), options)
 
 
-def draw(panels: dict[str, dict[str, dict[str, float]]]) -> None:
-    figure, steps = (
-        Figure(figsize=(10, 3.4), layout="constrained"),
-        ["Alone", *(f"ε = {each}" for each in EPSILONS), "Exact"],
-    )
-    for axes, (title, found) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        for name in filter(found.__contains__, PLOTTED):
-            axes.plot(
-                steps,
-                [100 * (found[name][step] / found[name]["Exact"] - 1) for step in steps],
-                "o-",
-                label=name,
-            )
-        axes.set(title=title, ylabel="RMSE above that of exact totals, %")
-        axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
-    figure.savefig(PAGE.parent / "figures" / "noise.png", dpi=100)
+def scattered(data: Data, options: argparse.Namespace) -> Rows:
+    for row, truth in _samples(data, SCATTERED):
+        masks = [hide(truth, 0.1, random) for random in _streams(RUNS, options)]
+        alone = _mean_errors(truth, masks, ours.alone, method="auto")
+        row["Alone"] = shown(alone)
+        for epsilon in EPSILONS:
+            found = _mean_errors(truth, masks, ours.simulated, method="auto", epsilon=epsilon)
+            row[f"ε = {epsilon}"] = _against(found, alone)
+        yield row
+
+
+def absent(data: Data, options: argparse.Namespace) -> Rows:
+    for row, truth in _samples(data, ABSENT + LARGE):
+        masks = [hide_columns(truth, random) for random in _streams(ABSENT_RUNS, options)]
+        plain = _mean_errors(truth, masks, peers.mean)
+        row["Mean or commonest level"] = shown(plain)
+        for epsilon in (None, *EPSILONS):
+            found = _mean_errors(truth, masks, ours.simulated, method="auto", epsilon=epsilon)
+            row[f"ε = {epsilon}" if epsilon else "Exact"] = _against(found, plain)
+        yield row
+
+
+def reserve(data: Data, options: argparse.Namespace) -> Rows:
+    """Each table has both kinds of gaps, and each kind is scored by itself."""
+    for row, truth in _samples(data, LARGE):
+        found: dict[float, list[object]] = {0: [], RESERVE: []}
+        for random in _streams(ABSENT_RUNS, options):
+            visible = hide(lacking := hide_columns(truth, random), 0.1, random)
+            for share, scores in found.items():
+                completed = ours.simulated(visible, 3, share, method="gaussian")
+                scores.append([errors(lacking, visible, completed), errors(truth, lacking, completed)])
+        whole, part = (np.mean(np.array(each), axis=0) for each in found.values())
+        yield row | dict(zip(("Scattered gaps", "Absent columns"), map(_against, part, whole), strict=True))
+
+
+def _samples(data: Data, sizes: list[tuple[str, int]]) -> Iterator[tuple[dict[str, str], pd.DataFrame]]:
+    for name, rows in sizes:
+        if name in data:
+            yield {"Data": name, "Rows": f"{rows:,}"}, sample(data[name], rows)
+
+
+def _streams(runs: int, options: argparse.Namespace) -> list[np.random.Generator]:
+    return [np.random.default_rng(seed) for seed in range(1 if options.quick else runs)]
+
+
+def _mean_errors(
+    truth: pd.DataFrame, masks: list[pd.DataFrame], impute: Callable[..., pd.DataFrame], **settings: object
+) -> Floats:
+    return np.asarray(np.mean([errors(truth, each, impute(each, **settings)) for each in masks], axis=0))
+
+
+def _against(found: Floats, baseline: Floats) -> str:
+    return f"{found[0] / baseline[0] - 1:+.1%} / {found[1] - baseline[1]:+.3f}"

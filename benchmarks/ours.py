@@ -25,13 +25,15 @@ def federated(frame: pd.DataFrame, **options: Any) -> list[pd.DataFrame]:
     return [_or_the_mean(pd.concat(each).loc[frame.index], frame) for each in versions]
 
 
-def simulated(frame: pd.DataFrame, epsilon: float | None = None, **settings: Any) -> pd.DataFrame:
+def simulated(
+    frame: pd.DataFrame, epsilon: float | None = None, reserve: float | None = None, **settings: Any
+) -> pd.DataFrame:
     """The same completed table in less time: the sites' totals are added in the clear."""
     locate, tables = locate_in("the table"), [rows for _, rows in frame.groupby(sites_of(frame))]
     schema = detect_schema([(frame, locate)], group=GROUP, by_dtype=True)[0].model_copy(
         update={"patient": ""}
     )
-    privacy = Privacy(epsilon=epsilon, exact=epsilon is None)
+    privacy = Privacy(epsilon=epsilon, exact=epsilon is None, reserve=reserve)
     plan = Plan(table=schema, model=Settings(**settings), privacy=privacy)
     results = run_study([parse(rows, schema, locate) for rows in tables], plan, seed=0)
     sites = [complete(rows, schema, each.learned.values) for rows, each in zip(tables, results, strict=True)]

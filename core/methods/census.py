@@ -39,10 +39,6 @@ class Census:
     noisy: list[tuple[Floats, float, Floats]] | None = None
     """If it was noisy: the counts with which a site can compare itself."""
 
-    @property
-    def rough(self) -> bool:
-        return self.noisy is not None
-
 
 @dataclass(frozen=True)
 class _Own:
@@ -107,7 +103,7 @@ def take_census(cells: Cells, schema: Schema, min_count: int, *, histograms: boo
     if histograms:
         numeric_profiles |= yield from _with_histograms(cells, schema, numeric_profiles)
 
-    profiles, actions, notices = [], [], []
+    profiles, actions, empty = [], [], []
     for j, column in enumerate(columns):
         if column.numeric:
             profile = numeric_profiles.get(j) or _withheld(counts[j], own[j], min_count)
@@ -118,11 +114,17 @@ def take_census(cells: Cells, schema: Schema, min_count: int, *, histograms: boo
         held = len(profile.centre) > 0 and 0 < rows - usable < min_count
         profiles.append(profile.model_copy(update={"held": held}))
         actions += _explain(column, counts[j], usable, held, min_count)
-        if not profile.observed:
-            notices.append(f"{column.name!r} is empty at every site, and stays empty.")
+        empty += [column] * (not profile.observed)
+    stay = "stays" if len(empty) == 1 else "stay"
+    notices = [f"{subject_of(empty)} empty at every site, and {stay} empty."] if empty else []
     return Census(
         Encoding(table=schema, profiles=tuple(profiles), rows=rows, groups=groups), actions, notices
     )
+
+
+def subject_of(columns: list[Column]) -> str:
+    """For a notice that names them all: "'a' is", or "'a', 'b' are"."""
+    return ", ".join(repr(each.name) for each in columns) + (" is" if len(columns) == 1 else " are")
 
 
 def tally_labels(column: Column) -> list[str]:

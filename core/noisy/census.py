@@ -21,12 +21,18 @@ from .shares import CLOSER, COUNTS, ROWS, WHOLE, ZOOMS
 _POWERS = np.append(2.0 ** np.arange(-20, 51), 2 * MAX_MAGNITUDE)
 OCTAVES = np.concatenate([-_POWERS[::-1], [0, 1e-100], _POWERS])
 """Zero has a bin to itself."""
-# In standard deviations of the noise: how far a count must stand out to be taken for patients.
+# In standard deviations of the noise: how far a count must stand out to be taken for patients. Lower keeps
+# more of a thin tail, and lets in more stray counts, of which one far out would wreck a column's scale.
 CERTAIN, SURE, SURPRISING, LIKELY = 6.0, 4.0, 3.0, 2.0
+# Less evidence is needed within this many octaves of the fullest; and more beyond this many interquartile
+# ranges of the median.
+NEAR, FAR_OUT = 4, 3
+# A bin should hold this many times its noise. More bins show the shape better, and each is less sure.
+BIN_SIGNAL, MIN_BINS, MAX_BINS = 5, 4, 24
+# The outermost bins show the range. Each holds `SURE` times its noise, or this share if that is more.
+MIN_TAIL = 0.005
+# Bins are made to hold equal shares. If two neighbours get this share, the spread has yet to show.
 CROWDED = 0.8
-FAR_OUT = 3
-NEAR = 4
-MIN_BINS, MAX_BINS = 4, 24
 
 
 class Margin(Record):
@@ -75,7 +81,7 @@ class Margin(Record):
         return Profile(observed=observed, centre=shares, scale=np.sqrt(shares), levels=levels)
 
     def occupied(self) -> Indices:
-        """The octaves that surely hold patients, alone or three in a row, and likely ones beside them."""
+        """The octaves that surely hold patients, alone or three in a row."""
         column, scores = self.column, self.counts / self.noise
         low, high = (
             -np.inf if column.min is None else column.min,
@@ -93,8 +99,6 @@ class Margin(Record):
         near = (np.abs(sizes - sizes[best]) <= NEAR) & (strength[best] > SURE + 0.5)
         needed = np.where(near | zero, SURE, CERTAIN)
         found = (scores > needed) | (_with_neighbours(triples > needed) > 0) & (scores > 1)
-        for _ in range(3):
-            found |= (_with_neighbours(found) > 0) & (scores > LIKELY)
         return np.flatnonzero(found)
 
 
@@ -182,7 +186,7 @@ def locate(cells: Cells, margins: list[Margin], patients: float, mechanism: Mech
         totals = yield from mechanism.release("noisy histograms", {"bins": _in_one_list(lists, share)})
         pieces = np.split(totals["bins"], np.cumsum([len(at) - 1 for at in edges.values()])[:-1])
         for (j, at), counts in zip(edges.items(), pieces, strict=True):
-            found[j] = _updated(found[j], at, counts, noise)
+            found[j] = updated(found[j], at, counts, noise)
             if number < len(ZOOMS):
                 recorded[j] += math.fsum(counts) / patients / len(ZOOMS)
     noise = mechanism.noise(ZOOMS[-1]) * math.sqrt(len(found))
@@ -194,7 +198,7 @@ def locate(cells: Cells, margins: list[Margin], patients: float, mechanism: Mech
     return located
 
 
-def _updated(earlier: Histogram, edges: Floats, counts: Floats, noise: float) -> Histogram:
+def updated(earlier: Histogram, edges: Floats, counts: Floats, noise: float) -> Histogram:
     """Noisy counts in new bins, each pulled toward what the earlier histogram expects there.
 
     Judged by itself, a bin with few patients would be dropped, and a stray count far out would be believed.
@@ -240,9 +244,9 @@ def _start(margin: Margin) -> Histogram | None:
 
 def _finer(histogram: Histogram, signal: float) -> Floats:
     """Bins of about equal counts, as many as the noise allows, and a margin on either side."""
-    bins = int(np.clip(signal / 5, MIN_BINS, MAX_BINS))
+    bins = int(np.clip(signal / BIN_SIGNAL, MIN_BINS, MAX_BINS))
     low, high = histogram.edges[[0, -1]]
-    margin, tail = (high - low) / 4, max(4 / max(signal, 8), 0.005)
+    margin, tail = (high - low) / 4, max(SURE / max(signal, 2 * SURE), MIN_TAIL)
     outer = [low - margin if low < 0 else max(low - margin, 0), high + margin]
     # No bin may span an empty stretch, over which its patients would seem to be spread.
     shores = histogram.edges[1:-1][np.diff(histogram.counts > 0)]

@@ -6,7 +6,7 @@ in every direction, so that nearly collinear columns survive it.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtr
@@ -18,10 +18,22 @@ from ..schema import Floats
 from ..summary import Steps
 from . import shares
 from .levels import Levels, observed_shares
-from .rows import Rows, Whitener
+from .rows import TYPICAL_SQUARE, Rows, Whitener
 from .shared import Moments
 
 PRODUCTS = "cross-products"
+# About the share of the budget that the last round gets, by which the rounds are planned.
+LAST_SHARE = 0.36
+# In effective rows for each dimension: from here on, four rounds beat two; and full steps beat short ones.
+MANY_ROWS, AMPLE_ROWS = 10, 45
+# Clipping flattens correlations. So the bound rises as long as the noise in a covariance stays below this,
+# up to a length that hardly any row has.
+AFFORDABLE_NOISE, MAX_SQUARE, MAX_SQUARE_MARGIN = 0.02, 10, 30
+# A step leaves every direction as much variance as noise could have taken from it, within these limits.
+# Less would make the next round's whitening blow that noise up.
+VARIANCE_FLOOR = 0.05, 0.7
+# Limits on a full step, so that it cannot overshoot far even if columns go missing together.
+MIN_INFORMATION, MAX_OVERSHOOT = 0.35, 1.5
 
 
 def learn_covariance(
@@ -33,71 +45,91 @@ def learn_covariance(
     save: Callable[[Moments], None],
 ) -> Steps[None]:
     """Add `patients` more to `moments`, for a share `budget`. Each improvement is saved."""
-    encoding, earlier = rows.table.encoding, moments.worth
-    last_share = budget * 0.36
-    bound = _bound(encoding.rank, patients / mechanism.noise(last_share))
-    expected = _effective_rows(encoding, patients, bound * mechanism.noise(last_share))
-    afresh = expected > earlier
-    schedule = shares.FULL if expected > 10 * encoding.rank else shares.FOR_FEW_PATIENTS
-    schedule = schedule if afresh else shares.FROM_A_MODEL
-    levels = Levels(rows, patients, mechanism, budget, times=min(len(schedule), 2))
-    for number, (centres, products) in enumerate(schedule, start=1):
-        whitener, last = Whitener(encoding, moments.within), number == len(schedule)
+    encoding = rows.table.encoding
+    batch = _Batch.planned(encoding, patients, moments.worth, mechanism.noise(budget * LAST_SHARE))
+    levels = Levels(rows, patients, mechanism, budget, times=min(len(batch.schedule), 2))
+    for number, (centres, products) in enumerate(batch.schedule, start=1):
+        whitener, last = Whitener(encoding, moments.within), number == len(batch.schedule)
         for share in centres:
             rows.centre(mechanism, levels.left * share, moments.mean, whitener)
         residuals = rows.residuals(moments.mean, whitener)
         terms, errors = whitener.whiten @ residuals, whitener.whiten @ rows.gap_errors(whitener)
-        scatter = Scatter(terms, bound, errors, share=levels.left * products, labels=encoding.labels)
+        scatter = Scatter(terms, batch.bound, errors, share=levels.left * products, labels=encoding.labels)
         queries: dict[str, Query] = {PRODUCTS: scatter}
         if number == 1 or last:
             queries |= levels.queries(residuals, last=last)
         totals = yield from mechanism.release("noisy covariance", queries)
 
-        noise = bound * mechanism.noise(scatter.share)
-        worth = _effective_rows(encoding, patients, noise)
-        excess = whitener.space @ (totals[PRODUCTS] / patients / _kept(encoding.rank, bound)) @ whitener.space
-        excess -= whitener.space
-        if afresh:
-            step = denoised(excess, noise / patients / math.sqrt(2), encoding.rank)
+        noise = batch.bound * mechanism.noise(scatter.share) / patients
+        moments = replace(
+            levels.updated(moments, queries, totals),
+            within=batch.covariance(whitener, totals[PRODUCTS], noise),
+            worth=batch.earlier_rows + _effective_rows(encoding, patients, noise),
+        )
+        save(moments)
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """The patients who are added in one run."""
+
+    encoding: Encoding
+    patients: float
+    bound: float
+    """For a whitened row's squared length."""
+    expected_rows: float
+    earlier_rows: float
+    """Effective sample sizes: what this batch should give, and what the model has already."""
+
+    @classmethod
+    def planned(cls, encoding: Encoding, patients: float, earlier_rows: float, noise: float) -> "_Batch":
+        """`noise` is that of the last round's total, for a bound of 1."""
+        least, most = TYPICAL_SQUARE * encoding.rank, MAX_SQUARE * encoding.rank + MAX_SQUARE_MARGIN
+        bound = float(np.clip(AFFORDABLE_NOISE * patients / noise, least, most))
+        expected_rows = _effective_rows(encoding, patients, bound * noise / patients)
+        return cls(encoding, patients, bound, expected_rows, earlier_rows)
+
+    @property
+    def afresh(self) -> bool:
+        return self.expected_rows > self.earlier_rows
+
+    @property
+    def schedule(self) -> shares.Schedule:
+        if not self.afresh:
+            return shares.FROM_A_MODEL
+        return shares.FULL if self.expected_rows > MANY_ROWS * self.encoding.rank else shares.FOR_FEW_PATIENTS
+
+    def covariance(self, whitener: Whitener, total: Floats, noise: float) -> Floats:
+        """One step of EM from the whitener's covariance. `noise` is that of a variance."""
+        rank, space = self.encoding.rank, whitener.space
+        step = space @ (total / self.patients / _unclipped_share(rank, self.bound)) @ space - space
+        if self.afresh:  # James and Stein's shrinkage.
+            step *= max(1 - noise**2 * rank * (rank + 1) / 2 / max(float(np.sum(step**2)), 1e-300), 0)
         else:
-            step = excess * worth / (worth + earlier)
-        step /= _information(encoding) ** np.clip((expected / encoding.rank - 20) / 50, 0, 1)
+            rows = _effective_rows(self.encoding, self.patients, noise)
+            step *= rows / (rows + self.earlier_rows)
+        # Short steps keep what few rows can tell near zero. With many rows, they would flatten draws' slopes.
+        if self.expected_rows > AMPLE_ROWS * rank:
+            step /= _observed_information(self.encoding)
         values, vectors = np.linalg.eigh(np.eye(len(step)) + step)
-        floor = np.clip(noise / patients * math.sqrt(encoding.rank), 0.05, 0.7)
-        within = whitener.root @ (vectors * np.maximum(values, floor)) @ vectors.T @ whitener.root
-        moments = levels.updated(moments, queries, totals)
-        save(moments := replace(moments, within=within, worth=earlier + worth))
+        values = np.maximum(values, np.clip(noise * math.sqrt(rank), *VARIANCE_FLOOR))
+        return np.asarray(whitener.root @ (vectors * values) @ vectors.T @ whitener.root)
 
 
-def _information(encoding: Encoding) -> Floats:
-    """Gaps follow the last estimate, so a total shows only this share of each entry's error.
-
-    Kept high enough that dividing by it cannot overshoot far, even if columns go missing together.
-    """
+def _observed_information(encoding: Encoding) -> Floats:
+    """Gaps follow the last estimate, so a total shows only this share of each entry's error."""
     seen = observed_shares(encoding)
-    both = np.maximum(np.outer(seen, seen), np.minimum.outer(seen, seen) / 1.5)
+    both = np.maximum(np.outer(seen, seen), np.minimum.outer(seen, seen) / MAX_OVERSHOOT)
     np.fill_diagonal(both, seen)
-    return np.asarray(np.maximum(both, 0.35))
+    return np.asarray(np.maximum(both, MIN_INFORMATION))
 
 
-def _bound(dimensions: int, signal: float) -> float:
-    """For a whitened row's squared length. Less is clipped where the noise can be afforded."""
-    return float(np.clip(0.02 * signal, 1.3 * dimensions, 10 * dimensions + 30))
-
-
-def _kept(dimensions: int, bound: float) -> float:
-    """The share of normal rows' variance that survives the clipping."""
+def _unclipped_share(dimensions: int, bound: float) -> float:
+    """Of normal rows' variance. Left uncorrected, draws of a narrow table would vary too little."""
     return float(chdtr(dimensions + 2, bound) + bound / dimensions * (1 - chdtr(dimensions, bound)))
 
 
 def _effective_rows(encoding: Encoding, patients: float, noise: float) -> float:
-    seen = float(observed_shares(encoding).mean()) ** 2
-    return seen / (1 / patients + (noise / patients) ** 2 / 2 / seen)
-
-
-def denoised(excess: Floats, noise: float, dimensions: int) -> Floats:
-    """Shrink the eigenvalues: all by James and Stein's rule, but less if noise alone could not reach them."""
-    values, vectors = np.linalg.eigh(excess)
-    overall = 1 - noise**2 * dimensions * (dimensions + 1) / max(float(values @ values), 1e-300)
-    beyond = np.sqrt(np.maximum(1 - 4 * noise**2 * dimensions / np.maximum(values**2, 1e-300), 0))
-    return np.asarray((vectors * values * np.maximum(overall, beyond)) @ vectors.T)
+    """The complete rows that would give a covariance as precisely, with no noise."""
+    pairs = float(observed_shares(encoding).mean()) ** 2
+    return pairs / (1 / patients + noise**2 / 2 / pairs)

@@ -12,11 +12,13 @@ from ..privacy.queries import Products, Query
 from ..randomness import shared_stream
 from ..summary import Steps
 from .levels import Levels, observed_shares
-from .rows import Rows
-from .shared import Moments
+from .rows import TYPICAL_SQUARE, Rows
+from .shared import BETWEEN, Moments
 from .shares import CENTRES, ROUNDS
 
 PRODUCTS = "cross-products times probe"
+# How far the earlier components outweigh the random start, which lets new directions in.
+WARM_START = 10
 
 
 def learn_components(
@@ -34,17 +36,17 @@ def learn_components(
     rows.centre(mechanism, levels.left * CENTRES, moments.mean, None)
     residuals, seen = rows.residuals(moments.mean), observed_shares(encoding)[:, None]
     terms, length = residuals / seen, float(np.mean(1 / seen)) * encoding.rank
-    block = orthonormal(10 * earlier + shared_stream("probe").standard_normal((width, rank)))
+    block = orthonormal(WARM_START * earlier + shared_stream("probe").standard_normal((width, rank)))
     captured, extra = rank * length / width, levels.queries(residuals, last=True)
     for share in ROUNDS:
         # A row's term is ‖x‖·‖Vᵀx‖ long, far less than ‖x‖².
-        bound = 1.3 * math.sqrt(length * captured)
+        bound = TYPICAL_SQUARE * math.sqrt(length * captured)
         product = Products(terms, bound, block.T @ terms, share=levels.left * share, labels=encoding.labels)
         queries: dict[str, Query] = {PRODUCTS: product, **extra}
         totals = yield from mechanism.release("noisy power step", queries)
         moments, extra = levels.updated(moments, queries, totals), {}
         # Dividing by the observed share is right off the diagonal, and once too often on it.
-        image = totals[PRODUCTS] / patients - 0.8 * (1 / seen - 1) * block
+        image = totals[PRODUCTS] / patients - (1 - BETWEEN) * (1 / seen - 1) * block
         block = orthonormal(image)
         vectors, sizes, _ = np.linalg.svd(image, full_matrices=False)
         noise = (bound * mechanism.noise(levels.left * share) / patients) ** 2 * (width**0.5 + rank**0.5) ** 2

@@ -4,7 +4,6 @@ Nothing here may let one patient's term depend on another patient, except throug
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -19,8 +18,10 @@ from ..privacy.mechanism import Mechanism
 from ..privacy.queries import GroupSums
 from ..schema import Floats
 
-# The variance of a group's offset before it is measured, and that left by the gaps after each measuring.
-FIRST_VARIANCE, GAP_VARIANCE = 0.25, 0.02
+# The prior variance of a group's offset, in standardised units.
+PRIOR_VARIANCE = 0.25
+# Whitened rows are clipped at this many times their mean squared length: less adds bias, and more adds noise.
+TYPICAL_SQUARE = 1.3
 # Whatever model or totals a cheat supplies, numbers stay this small. Otherwise rounding errors, which do
 # depend on other rows, could outgrow the terms.
 FAR = 30
@@ -51,21 +52,7 @@ class Rows:
         self.patterns, self._uses = Patterns.of(table), 0
         self.offsets = np.zeros((table.encoding.width, len(table.labels)))
         """Of each group's mean from the pooled one."""
-        self.offset_variances = np.full(len(table.labels), FIRST_VARIANCE)
-
-    def without(self, positions: set[int]) -> "Rows":
-        """The same rows and centres, with these columns hidden."""
-        variables = [
-            replace(each, gaps=np.arange(len(self.table))) if each.position in positions else each
-            for each in self.table.variables
-        ]
-        rows = Rows(
-            replace(self.table, variables=variables),
-            self._tickets,
-            f"{self._secret} without {sorted(positions)}",
-        )
-        rows.offsets = self.offsets
-        return rows
+        self.offset_variances = np.full(len(table.labels), PRIOR_VARIANCE)
 
     def residuals(self, mean: Floats, whitener: Whitener | None = None) -> Floats:
         """About the groups' centres. A gap is expected from the rest of its row, or else is 0."""
@@ -82,25 +69,25 @@ class Rows:
     def centre(self, mechanism: Mechanism, share: float, mean: Floats, whitener: Whitener | None) -> None:
         """Move each group's centre toward its mean, as far as the noise allows."""
         table = self.table
-        if is_by_patient(
-            table.encoding.table
-        ):  # A patient's own mean depends on no one else, and so costs nothing.
+        # A patient's own mean depends on no one else, and so costs nothing.
+        if is_by_patient(table.encoding.table):
             seen = table.group_sums((~self.patterns.gaps).astype(float))
             self.offsets += table.group_sums(self.residuals(mean)) / np.maximum(seen, 1)
             self.offset_variances[:] = 0
             return
         terms = self.residuals(mean, whitener)
         terms = whitener.whiten @ terms if whitener else terms
-        # A last entry counts the group's patients.
-        length = math.sqrt(1.3 * table.encoding.rank + 2)
-        terms, bound = np.vstack([terms, np.full(len(table), length / 2)]), length * math.sqrt(1.25)
+        # A last entry counts the group's patients. The margin of 2 is for tables with very few columns.
+        length = math.sqrt(TYPICAL_SQUARE * table.encoding.rank + 2)
+        counter = length / 2
+        terms, bound = np.vstack([terms, np.full(len(table), counter)]), math.hypot(length, counter)
         sums = mechanism.keep("group means", GroupSums(terms, bound, table.groups, share=share))
-        noise = bound * mechanism.noise(share, kept=True)
-        sizes = np.where(sums[-1] > 2 * noise, sums[-1], 0) / (length / 2)
-        gains = self.offset_variances * sizes**2 / (self.offset_variances * sizes**2 + noise**2)
+        sizes = np.maximum(sums[-1], 0) / counter
+        signal, noise = self.offset_variances * sizes**2, (bound * mechanism.noise(share, kept=True)) ** 2
+        gains = signal / (signal + noise)
         moves = sums[:-1] * gains / np.maximum(sizes, 1)
         self.offsets += whitener.root @ moves if whitener else moves
-        self.offset_variances = self.offset_variances * (1 - gains) + GAP_VARIANCE * gains
+        self.offset_variances = self.offset_variances * (1 - gains)
 
     def _normals(self) -> Floats:
         """Standard normal, and each row's own: they stay the same whatever other rows the table has."""

@@ -6,7 +6,7 @@ from ..cells.wild import trusted_ranges, without_suspects
 from ..choice.candidates import Candidate, converged, gaussian_fits_in_memory, iterate
 from ..choice.selection import Choice
 from ..errors import InputError
-from ..methods.census import Census, take_census
+from ..methods.census import Census, subject_of, take_census
 from ..methods.encoding import Encoding, Logarithm, Profile, Table
 from ..methods.forest.fit import refine
 from ..methods.gaussian.conditional import encoded_gaps
@@ -155,13 +155,18 @@ def _notices(pooled: Encoding) -> list[str]:
         return [
             "There are too few patients for noisy totals at this ε, so each site has used its own rows alone."
         ]
-    pairs = zip(pooled.table.columns, pooled.profiles, strict=True)
-    return [
-        f"{column.name!r} is lost in the noise of the totals, so each site fills it from its own rows."
-        + " Declaring its min and max would help." * (column.numeric and None in (column.min, column.max))
-        for column, profile in pairs
-        if not profile.observed
+    lost = [
+        column
+        for column, each in zip(pooled.table.columns, pooled.profiles, strict=True)
+        if not each.observed
     ]
+    unbounded = [each.name for each in lost if each.numeric and None in (each.min, each.max)]
+    notice = (
+        f"{subject_of(lost)} lost in the noise of the totals, so each site has only its own rows to go by."
+    )
+    if unbounded:
+        notice += f" It would help to declare the min and max of {', '.join(map(repr, unbounded))}."
+    return [notice] if lost else []
 
 
 def _as_svd(

@@ -17,6 +17,7 @@ from ..methods.gaussian.prior import (
     correlation,
     inverse_wishart,
 )
+from ..methods.possible import ENOUGH
 from ..noisy.shared import Moments
 from ..schema import Flags, Floats
 from ..summary import Totals
@@ -29,8 +30,10 @@ FAR = 100
 # Sites differ partly through their mix of patients, so the correlations within groups say something of those
 # between them, which are not released. They are pulled this far toward none.
 BETWEEN_PULL = 0.25
-# A site's own variance starts to replace the shared one at this many standard errors from it.
-CLEARLY = 2.5
+# Noise can take a variance between groups to zero, and an absent column's draws would then be too sure.
+MIN_BETWEEN = 0.01
+# One site's groups say next to nothing of that covariance, so its draws stay close: degrees of freedom.
+BETWEEN_FREEDOM = 20
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class SharedPrior(Prior):
         self._unpulled = correlation(covariance) * np.outer(spread, spread)
         self._within = self.for_absent(self._tuning.absent)
         between = np.minimum(shared.between, FAR)
-        spread = np.sqrt((sites * between + np.median(between) + 0.01) / (sites + 1))
+        spread = np.sqrt((sites * between + np.median(between) + MIN_BETWEEN) / (sites + 1))
         self._between = _pulled(correlation(self._within), BETWEEN_PULL) * np.outer(spread, spread)
 
     def maximise(self, moments: Totals) -> GaussianFit:
@@ -74,13 +77,9 @@ class SharedPrior(Prior):
         own = moments[BETWEEN] - np.outer(moments[MEAN], moments[MEAN]) + np.outer(offset, offset)
         return self._fit(mean, self._steadied(own, within), within)
 
-    def _steady_variances(self, variances: Floats) -> Floats:
-        share = self._groups / (self._encoding.groups + self._groups)
-        return np.asarray((1 - share) * super()._steady_variances(variances) + share * np.diag(self._between))
-
     def perturb(self, mode: GaussianFit, widest: Floats, random: np.random.RandomState) -> GaussianFit:
         rows, groups, width = self._encoding.rows, self._encoding.groups, self._encoding.width
-        between = inverse_wishart(mode.between, groups + 2 * width + 20, random)
+        between = inverse_wishart(mode.between, groups + 2 * width + BETWEEN_FREEDOM, random)
         within = inverse_wishart(mode.within, max(rows + self._rows, 2 * width + 2), random)
         return self._fit(mode.mean, between, within)
 
@@ -123,16 +122,15 @@ def _pulled(covariance: Floats, pull: Floats | float) -> Floats:
 
 
 def _variances(table: Table, seen: Flags, shared: Floats) -> Floats:
-    """Within groups. The shared ones, except as far as the site's own clearly differ."""
+    """Within groups: the site's own, and the shared ones for columns of which it has too little."""
     counts = table.group_sums(seen.astype(float))
     values = np.where(seen, table.matrix, 0)
     squares = np.vecdot(values, values) - np.sum(
         table.group_sums(values) ** 2 / np.maximum(counts, 1), axis=1
     )
     freedom = np.maximum(counts - 1, 0).sum(axis=1)
-    log_ratio = np.log((np.maximum(squares, 0) + np.minimum(shared, 1)) / (freedom + 1) / shared)
-    own_share = np.maximum(1 - CLEARLY**2 / np.maximum(freedom / 2 * log_ratio**2, 1e-9), 0)
-    return np.asarray(shared * np.exp(own_share * log_ratio * (freedom > 0)) + RIDGE)
+    own = (np.maximum(squares, 0) + np.minimum(shared, 1)) / (freedom + 1)
+    return np.where(freedom >= ENOUGH, own, shared) + RIDGE
 
 
 def drawn_around(shared: Moments, sites: int, random: np.random.RandomState) -> Moments:

@@ -10,8 +10,9 @@ from ...schema import Floats
 from ..encoding import Table
 from .fit import GroupPosterior
 
-# In posterior standard deviations. More gives up the gain at typical sites, to lose less at unusual ones.
-CAUTION = 1.0
+# In posterior standard deviations: a one-sided 95% limit. More gives up the gain at typical sites, to lose
+# less at unusual ones.
+CAUTION = 1.645
 # In a smaller group the column may be missing by chance, and such groups' errors average out.
 MIN_ROWS = 30
 
