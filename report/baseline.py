@@ -56,7 +56,7 @@ def _cells(row: Row, prefix: str) -> dict[str, str]:
     coarse, fine = (
         next(each / DETAIL for each in (spread, abs(median), 1) if each > 0) for spread in (sd, high - low)
     )
-    fine = 1 if low % 1 == median % 1 == high % 1 == 0 else fine
+    fine = max(fine, 1) if low % 1 == median % 1 == high % 1 == 0 else fine
     mean, middle = text("mean", coarse), text("median", fine)
     return {
         ", mean (SD)": mean + f" ({text('sd', coarse)})" * (mean != NOTHING),

@@ -14,13 +14,39 @@ REACH = 2
 """In widths of the joint interval: how far beyond it an axis goes. A small site must not squeeze it."""
 MARGIN = 0.08
 """Of an axis, at each end. It keeps the line of no effect well inside."""
-ARROW = 7
+ARROW, TICK_WIDTH = 7, 32
+MAX_LOG_RATIO = math.log(100)
+TICKS = (1, 10, 0.1, 100, 0.01, 2, 0.5, 5, 0.2, 20, 0.05, 1.5, 0.7, 1.2, 0.8, 1.1, 0.9, 1.02, 0.98)
+"""Each is drawn if those before it leave room."""
+JOINT = "All sites"
+SOURCES = {JOINT: BLUE, "Complete cases": GREY, "This site alone": ORANGE}
 
 
 class Limits(NamedTuple):
     low: float
     estimate: float
     high: float
+
+
+class Axis(NamedTuple):
+    left: float
+    right: float
+
+    @classmethod
+    def around(cls, terms: list[dict[str, Limits]], most: float = math.inf) -> "Axis":
+        ends = [0.0]
+        for intervals in terms:
+            low, _, high = intervals[JOINT]
+            reach = REACH * (high - low)
+            ends += [
+                min(max(each, low - reach), high + reach) for limits in intervals.values() for each in limits
+            ]
+        left, right = max(min(ends), -most), min(max(ends), most)
+        margin = MARGIN * (right - left or 1)
+        return cls(left - margin, right + margin)
+
+    def place(self, value: float) -> float:
+        return LEFT + (RIGHT - LEFT) * min(max((value - self.left) / (self.right - self.left), 0), 1)
 
 
 def measure(answer: Answer) -> str:
@@ -59,51 +85,62 @@ def tests_of(answer: Answer) -> list[list[dict[str, str]]]:
 
 
 def draw_forest(drawing: Drawing, answer: Answer, own: Table) -> None:
-    sources = [
-        ("All sites", BLUE, answer.pooled),
-        ("Complete cases", GREY, answer.complete_cases),
-        ("This site alone", ORANGE, own),
+    """Ratios share one axis. Other coefficients have their columns' units, so each has its own."""
+    tables = dict(zip(SOURCES, (answer.pooled, answer.complete_cases, own), strict=True))
+    terms = [
+        {source: limits for source, table in tables.items() if (limits := _limits(table, k))}
+        for k in range(len(answer.pooled))
     ]
+    estimated = [each for each in terms if JOINT in each]
+    shared = Axis.around(estimated, MAX_LOG_RATIO) if answer.analysis.family in RATIOS else None
     drawing.text(WIDTH - 8, drawing.y, f"{measure(answer)} (95% CI)", SOFT, text_anchor="end")
-    for k, row in enumerate(answer.pooled):
+    for row, intervals in zip(answer.pooled, terms, strict=True):
         drawing.y += LINE
         drawing.text(8, drawing.y, formats.label(str(row["term"])), font_weight="bold")
-        known = [(name, colour, limits) for name, colour, table in sources if (limits := _limits(table, k))]
-        if _limits(answer.pooled, k):
-            _draw_term(drawing, answer, known)
+        if JOINT in intervals:
+            _draw_term(drawing, answer, intervals, shared or Axis.around([intervals]))
         else:
             why = "withheld" if row["term"] in answer.withheld else "no estimate"
             drawing.text(WIDTH - 8, drawing.y, why, SOFT, text_anchor="end")
+        drawing.y += LINE / 3
+    if shared:
+        _draw_ratios(drawing, shared)
     drawing.y += 1.5 * LINE
-    drawing.caption("Each term has its own axis. The line marks no effect. An arrow runs past the axis.")
+    own_axes = "Each term has its own axis. " * (not shared)
+    drawing.caption(f"{own_axes}The upright line marks no effect. An arrow means that an interval goes on.")
 
 
-def _draw_term(drawing: Drawing, answer: Answer, known: list[tuple[str, str, Limits]]) -> None:
-    """The first interval is the joint one."""
-    low, _, high = known[0][2]
-    reach = REACH * (high - low)
-    ends = [0, *(min(max(each, low - reach), high + reach) for *_, limits in known for each in limits)]
-    margin = MARGIN * (max(ends) - min(ends) or 1)
-    left, right = min(ends) - margin, max(ends) + margin
-
-    def place(value: float) -> float:
-        return LEFT + (RIGHT - LEFT) * min(max((value - left) / (right - left), 0), 1)
-
-    line = [(place(0), drawing.y + LINE * rows) for rows in (0.5, len(known) + 0.5)]
+def _draw_term(drawing: Drawing, answer: Answer, intervals: dict[str, Limits], axis: Axis) -> None:
+    line = [(axis.place(0), drawing.y + LINE * rows) for rows in (0.5, len(intervals) + 0.5)]
     drawing.path(line, SOFT, class_="no-effect")
-    for source, colour, limits in known:
-        y = drawing.y = drawing.y + LINE
+    for source, limits in intervals.items():
+        y, colour = drawing.y + LINE, SOURCES[source]
         drawing.text(20, y, source, SOFT)
         drawing.text(WIDTH - 8, y, _text(answer, limits), text_anchor="end")
-        drawing.path([(place(limits.low), y), (place(limits.high), y)], colour, stroke_width=2, class_="span")
-        if left <= limits.estimate <= right:
-            drawing.add("circle", cx=place(limits.estimate), cy=y, r=4, fill=colour)
-        for x, back, beyond in ((LEFT, ARROW, limits.low < left), (RIGHT, -ARROW, limits.high > right)):
+        span = [(axis.place(limits.low), y), (axis.place(limits.high), y)]
+        drawing.path(span, colour, stroke_width=2, class_="span")
+        if axis.left <= limits.estimate <= axis.right:
+            drawing.add("circle", cx=axis.place(limits.estimate), cy=y, r=3.5, fill=colour)
+        for x, back, beyond in (
+            (LEFT, ARROW, limits.low < axis.left),
+            (RIGHT, -ARROW, limits.high > axis.right),
+        ):
             if beyond:
-                drawing.path(
-                    [(x + back, y - 4), (x, y), (x + back, y + 4)], colour, fill=colour, class_="arrow"
-                )
-    drawing.y += LINE / 3
+                head = [(x + back, y - 4), (x, y), (x + back, y + 4)]
+                drawing.path(head, colour, fill=colour, class_="arrow")
+        drawing.y = y
+
+
+def _draw_ratios(drawing: Drawing, axis: Axis) -> None:
+    y, taken = drawing.y + LINE / 2, list[float]()
+    drawing.path([(LEFT, y), (RIGHT, y)], SOFT)
+    for ratio in (each for each in TICKS if axis.left <= math.log(each) <= axis.right):
+        x = axis.place(math.log(ratio))
+        if all(abs(x - each) > TICK_WIDTH for each in taken):
+            taken.append(x)
+            drawing.path([(x, y), (x, y + 5)], SOFT)
+            drawing.text(x, y + 14, f"{ratio:g}", SOFT, text_anchor="middle", font_size=12)
+    drawing.y = y + LINE / 2
 
 
 def _limits(table: Table, k: int) -> Limits | None:

@@ -32,7 +32,7 @@ TOO_FEW = (
 )
 NOTE = (
     "The intervals allow for sampling and for the noise. The counts carry noise too, and those at risk are "
-    "counted after that time's events."
+    "counted after that time's events. Each patient counts once, whatever the number of rows."
 )
 
 

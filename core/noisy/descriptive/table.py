@@ -30,7 +30,10 @@ TOO_FEW = (
     "analysis a larger budget, more patients, or exact totals."
 )
 NO_RANGE = "The range of its values is not known. Declare its min and max."
-NOTE = "Every number carries noise. Its .low and .high are 95% limits for what exact totals would give."
+NOTE = (
+    "Every number carries noise. The ± and ≤, and the file's .low and .high, are 95% limits for what exact "
+    "totals would give. Each patient counts once, whatever the number of rows."
+)
 
 
 def table_noisily(

@@ -9,7 +9,7 @@ from ...analyses.survival import Z
 from ...schema import Flags, Floats
 
 # In standard deviations of its noise: what a count needs to be shown, and to be divided by.
-VISIBLE, DIVISOR = 2, 4
+VISIBLE, DIVISOR = 3, 4
 NUDGE = 1e-4
 """In standard deviations: the step of a numerical derivative."""
 
