@@ -80,7 +80,7 @@ def _curves(question: Survival, values: list[Floats], guard: Guard) -> Steps[Ans
     checks, sizes = yield from both(
         KIND,
         guard.sizes("negative times and codes of the status", odd.sum(axis=1) * 1.0),
-        guard.sizes("groups", np.bincount(group, minlength=len(names) + 1) * 1.0),
+        guard.sizes("groups", np.bincount(group, minlength=len(names) + 1).astype(float)),
     )
     (negative, other, zeros, twos), drawn = checks.some, np.append(sizes.enough[:-1], False)
     if negative or other or (zeros and twos):
@@ -163,7 +163,7 @@ def baseline_rows(column: Column, groups: Sequence[str], statistics: Mapping[str
 def _groups(question: Baseline, cells: Cells, guard: Guard) -> Steps[tuple[list[str], baseline.Groups]]:
     """Without the empty ones. Small ones come last, joined with the next in size."""
     names, of_row = np.array([*question.groups, UNKNOWN]), question.group_of(cells.values)
-    sizes = yield from guard.sizes("groups", np.bincount(of_row, minlength=len(names)) * 1.0)
+    sizes = yield from guard.sizes("groups", np.bincount(of_row, minlength=len(names)).astype(float))
     merged = to_merge(sizes[:, None])
     alone = sizes.some & ~merged
     shown = [*names[alone].tolist(), *[" or ".join(names[merged])] * bool(merged.any())]

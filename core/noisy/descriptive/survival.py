@@ -87,7 +87,7 @@ class LifeTable:
     def _survival(self, totals: Floats) -> Floats:
         """Negative counts stay in until the end: to raise them to zero here would pull every curve down."""
         events, exposed, _ = self._intervals(totals)
-        return np.cumprod(1 - events / exposed, axis=-1)[..., self._stated]
+        return np.asarray(np.cumprod(1 - events / exposed, axis=-1)[..., self._stated])
 
     def _sampling(self, totals: Floats) -> tuple[Floats, Floats]:
         """How far Wilson's interval reaches down and up, for the sample size that Greenwood's sum implies."""
