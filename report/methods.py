@@ -74,6 +74,7 @@ def _analysis(answer: Answer) -> Iterator[str]:
         yield _survival(answer)
     else:
         yield from _regression(answer)
+    yield from (note for note in answer.notes if "capped" in note)  # A cap changes the question.
     if answer.outdated:
         yield f"[This answer is outdated. {' '.join(answer.outdated)}]"
 
@@ -89,21 +90,9 @@ def _survival(answer: Answer) -> str:
 
 def _regression(answer: Answer) -> Iterator[str]:
     analysis = answer.analysis
-    if analysis.family == "cox":
-        kind = (
-            "piecewise-constant baseline hazard"
-            if answer.noisy
-            else "baseline hazard, and ties followed Efron"
-        )
-        yield f"Each site had its own {kind}."
-    else:
-        yield (
-            "All sites shared one intercept."
-            if analysis.common_intercept
-            else "Each site had its own intercept."
-        )
+    yield _baseline(answer)
     if answer.noisy:
-        yield "Gaps in covariates were filled from the shared model. The 95% intervals include the noise."
+        yield "Gaps in covariates were filled from the formula's columns. The intervals include the noise."
     elif analysis.cluster or analysis.robust:
         yield f"Standard errors were robust{f', clustered by {analysis.cluster}' * bool(analysis.cluster)}."
     if any(each.get("df1") != 1 for each in answer.tests):
@@ -114,3 +103,12 @@ def _regression(answer: Answer) -> Iterator[str]:
         yield f"No estimate is given for {', '.join(answer.withheld)}."
     if answer.shifted and (shift := analysis.shift):
         yield f"As a check, imputed {shift.column} was shifted by {shift.low:g} to {shift.high:g}."
+
+
+def _baseline(answer: Answer) -> str:
+    if answer.analysis.family != "cox":
+        common = answer.analysis.common_intercept
+        return "All sites shared one intercept." if common else "Each site had its own intercept."
+    if answer.noisy:
+        return "The baseline hazard had one shape, which each site multiplied by its own factor."
+    return "Each site had its own baseline hazard, and ties were handled by Efron's method."

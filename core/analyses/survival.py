@@ -36,14 +36,9 @@ class Bin:
     """All but a few of its patients are between `start` and `end`."""
     crowded: bool = True
 
-    @property
-    def middle(self) -> float:
-        return (self.start + self.end) / 2
-
     def halves(self) -> tuple["Bin", "Bin"]:
-        return replace(self, high=self.middle, end=self.middle), replace(
-            self, low=self.middle, start=self.middle
-        )
+        cut = (self.start + self.end) / 2
+        return replace(self, high=cut, end=cut), replace(self, low=cut, start=cut)
 
 
 class Tally:
@@ -51,6 +46,7 @@ class Tally:
 
     def __init__(self, bins: list[Bin], counts: Floats) -> None:
         self._powers = np.ones(len(bins))
+        """The share of a bin's patients before a place in it, from 0 to 1, is the place to this power."""
         self.bins, self.counts, self.before = bins, counts, np.cumsum([0, *counts])
         self._starts, self._ends = _windows(bins)
 
@@ -98,10 +94,8 @@ class Curve:
         own = np.where(listed, self._at_risk(), ties * ~few * settled)
         totals = yield from add_up("numbers at risk, or else events on that time", own)
         rough = rows - events.before[passed] + totals - censorings.passed(self._times)
-        at_risk, about = (
-            np.where(listed, totals, np.nan),
-            np.where(settled & ~listed, rough.round(-1), np.nan),
-        )
+        at_risk = np.where(listed, totals, np.nan)
+        about = np.where(settled & ~listed, rough.round(-1), np.nan)
         return _columns(at_risk, settled, *(each[passed] for each in steps)) | {"n.risk.about": about}
 
     def _own(self, each: Bin) -> Floats:
@@ -140,7 +134,7 @@ class Curve:
         settled, counted = (np.isin(places, [end for _, end in each]) for each in runs)
         # A few events on a stated time would show, unless they can hide among censorings on either side.
         few = sizes.small[2, :-1]
-        hidden = sizes.some[1, :-1] & (sizes.some[1, 1:] | (places == last))
+        hidden = sizes.some[1, :-1] & (sizes.some[1, 1:] | ((places == last) & sizes.some[rest].any()))
         return bins, settled, settled & counted & (~few | hidden), few
 
     def _refine(self, bins: list[Bin]) -> Steps[list[Bin]]:

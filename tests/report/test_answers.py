@@ -211,3 +211,14 @@ def test_from_files_to_a_table_and_a_figure(question, columns, privacy, tmp_path
     figure = (out / "analysis/model.svg").read_text()
     assert ElementTree.fromstring(figure).tag.endswith("svg")
     assert figure in (out / "report.html").read_text() and not re.search(r"\bnan\b", output + figure)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("privacy", [(), ("--epsilon", "30")], ids=["exact", "noisy"])
+def test_a_site_that_never_recorded_the_outcome_has_no_estimate_of_its_own(privacy, tmp_path):
+    frame, out = cohort(1500)[["arm", "age", "died"]], tmp_path / "out"
+    tables = {"a": frame[::3], "b": frame[1::3], "c": frame[2::3].drop(columns="died")}
+    options = "--formula", "died ~ arm", "--family", "binomial", "--method", "gaussian", "--draws", "2"
+    cli("analyze", *save(tables, tmp_path), "--out", out, "--no-prefect", *options, *privacy)
+    shown = {name: "This site alone" in (out / f"sites/{name}/report.html").read_text() for name in tables}
+    assert shown == {"a": True, "b": True, "c": False}

@@ -94,6 +94,12 @@ def test_no_total_shows_that_one_patient_died_on_a_stated_day():
     assert seen == [True, True]
 
 
+def test_the_last_few_patients_are_not_counted_if_they_die_on_the_last_stated_day():
+    frame = cohort(900).query("time < 365").reset_index(drop=True)
+    frame.loc[:1, ["time", "died"]] = 365, 1
+    assert table(frame, "Surv(time, died) ~ 1", times=(200, 365))["n.risk"].isna().tolist() == [False, True]
+
+
 def test_a_few_rows_that_are_in_no_curve_cannot_be_counted():
     frame = cohort(900)
     frame.loc[:2, "arm"] = "rare"
