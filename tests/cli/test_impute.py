@@ -205,10 +205,10 @@ def test_guards_on_sites_and_rows_only_warn(tmp_path):
 
 
 def test_a_wild_typo_is_pointed_out(files, tmp_path):
-    assert "dwarfs" not in impute(files, tmp_path / "out")
+    assert "a typo?" not in impute(files, tmp_path / "out")
     tables = hospitals()
     tables["lyon"].loc[0, "x2"] = 7e6
-    assert "One value of 'x2' at lyon" in impute(save(tables, tmp_path), tmp_path / "out")
+    assert "'x2' at lyon: One value, 7000000, is far" in impute(save(tables, tmp_path), tmp_path / "out")
 
 
 def test_too_many_sites_are_refused(tmp_path):
@@ -223,6 +223,7 @@ def test_names_stay_text_in_the_terminal(tmp_path):
     assert "[red]\\x1b[2Jx" in impute(save(tables, tmp_path), tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_draws_are_private_unless_seeded(files, tmp_path):
     def drawn(out, *options):
         impute(files, tmp_path / out, "--draws", "2", *options)
@@ -234,6 +235,7 @@ def test_draws_are_private_unless_seeded(files, tmp_path):
     assert not drawn("c").equals(drawn("d"))
 
 
+@pytest.mark.slow
 def test_evaluate_shows_each_site_its_gain(tmp_path):
     output = impute(save(hospitals(rows=150), tmp_path), tmp_path / "out", command="evaluate")
     assert re.search(r"site +hidden +federation +alone +mean", output)
@@ -260,6 +262,7 @@ def test_apply_refuses_the_rows_of_another_site(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["svd", "gaussian"])
+@pytest.mark.slow
 def test_small_tables_of_any_seed_give_a_plain_summary(method, tmp_path):
     for seed in range(4):
         tables = {name: each.iloc[:, :5] for name, each in hospitals(rows=30, seed=seed).items()}
@@ -299,6 +302,7 @@ def test_apply_refuses_what_is_not_a_model(content, cause, files, tmp_path):
     assert cause in cli("apply", tmp_path / "model.json", files[0], "--out", tmp_path / "out", status=2)
 
 
+@pytest.mark.slow
 def test_the_demo_sets_noisy_totals_beside_the_papers_svd_working_alone_and_the_mean(tmp_path):
     output = cli("demo", "--out", tmp_path, "--no-prefect")
     absent, scattered = (

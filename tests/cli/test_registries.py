@@ -58,7 +58,7 @@ class Run:
     params=[
         ["--method", "svd"],
         ["--method", "gaussian"],
-        ["--method", "auto"],
+        pytest.param(["--method", "auto"], marks=pytest.mark.slow),
         ["--method", "auto", "--epsilon", "3"],
     ],
     ids=" ".join,
@@ -78,6 +78,7 @@ def once(case, tmp_path, *options):
 @pytest.mark.parametrize(
     ("case", "column", "gate"), [("svd-runaway", "births", "sex"), ("structural", "packyears", "smoker")]
 )
+@pytest.mark.slow
 def test_cells_that_do_not_apply_are_found_and_then_stay_empty(impute, case, column, gate):
     run = impute(case)
     before = run.before
@@ -280,6 +281,7 @@ def test_a_bad_rule_is_named(options, cause, tmp_path):
 
 
 @pytest.mark.skipif(not STROKE.exists(), reason="the stroke trial is absent")
+@pytest.mark.slow
 def test_the_stroke_trial_converges_and_its_survivors_get_no_day_of_death(tmp_path):
     options = "--site-column", "COUNTRY", "--group", "HOSPNUM"
     run = Run(tmp_path / "first", [STROKE], *options)
