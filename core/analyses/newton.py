@@ -19,7 +19,7 @@ KIND = "regression"
 ALIASED = 1e-10
 # A fit that still drifts when its steps are this short, in standard errors, is separated.
 SEPARATED = 0.003
-# Under separation, a variance grows by e with each of Newton's steps, and by 2 with each secant step.
+# Under separation, a variance grows by a factor of e with each step. Less than this counts as settled.
 DRIFT = 1.5
 # A step moves the linear predictor by no more than this, as a root mean square.
 LONGEST_STEP = 1.5
@@ -153,7 +153,9 @@ def step(formula: Formula, point: Point, earlier: Sequence[Point] = ()) -> Estim
     # What an aliased term has held goes to the terms that it follows from.
     aliased = betas * (np.diag(unit) == 0)
     scores, path = point.scores - point.prior * betas + aliased @ information, (*earlier, point)
-    changes = (_by_secants(scores, unit, path) if len(betas) > 1 else scores @ unit) - aliased
+    # The draws' mean takes Newton's own step, by which separation is known. Secants only set the draws apart.
+    apart = _by_secants(scores, unit, path)
+    changes = scores.mean(axis=0) @ unit + (apart - apart.mean(axis=0)) - aliased
     gains = squared_lengths(changes, information)
     freedom = point.freedom - float(np.sum(np.diag(unit) > 0))
     dispersions = np.maximum(point.squares - gains, 1e-300) / max(freedom, 1) if linear else 1 + 0 * gains

@@ -6,7 +6,14 @@ import pytest
 from regressions import answered, fit_in_r, in_r, needs_r, stacked
 from scipy.special import expit
 
-pytestmark = [needs_r, pytest.mark.filterwarnings("error::RuntimeWarning")]
+from cipherfill.core.analyses import newton
+from cipherfill.core.analyses.regressions.fitting import Regression
+from cipherfill.core.schema import Column, Schema
+from cipherfill.core.study.analysis import Analysis
+from cipherfill.core.study.formula import Formula
+from cipherfill.core.summary import run_in_the_clear
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 FORMULAS = {
     "binomial": "y ~ grade + flag + lab + age",
     "poisson": "y ~ grade + flag + lab + age + offset(log(time))",
@@ -48,6 +55,7 @@ def design(seed):
     return family, {f"s{k}": frame[site == k] for k in range(3)}
 
 
+@needs_r
 @pytest.mark.parametrize(
     "seeds", [range(20), pytest.param(range(20, 200), marks=pytest.mark.slow)], ids=["20 designs", "180 more"]
 )
@@ -74,3 +82,18 @@ def test_estimates_and_errors_are_rs_wherever_it_converges(seeds):
             np.testing.assert_allclose(found, expected, rtol=1e-6, err_msg=f"seed {seed}")
         else:
             assert "separated by" in ours.error, seed
+
+
+def test_draws_whose_information_is_far_from_the_mean_reach_their_own_roots():
+    """As where a site lacks a column, and one draw puts its mean far out."""
+    random, names = np.random.default_rng(0), ("y", "x")
+    schema = Schema(columns=tuple(Column(name=name, type="numeric") for name in names))
+    formula, x = Formula.of(Analysis(formula="y ~ x", family="binomial"), schema), random.normal(size=500)
+    y = 1.0 * (random.random(500) < expit(x / 2))
+    draws = [[y, x * scale] for scale in (1, 1.1, 0.9, 1, 3)]
+    together, *apart = (
+        run_in_the_clear([Regression(formula).fit(tables, newton.start(formula))])[0]
+        for tables in [draws, *([each] for each in draws)]
+    )
+    errors = np.array([each.estimate.covariance[0] for each in apart]) ** 0.5
+    assert (np.abs(together.estimate.betas - [each.estimate.beta for each in apart]) < 0.1 * errors).all()
