@@ -53,6 +53,7 @@ def test_an_untouched_run_is_whole(messages):
     assert verdict.added_again == verdict.rounds == (len(messages) - 13) / 4
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(st.data())
 def test_any_damage_to_one_message_fails_and_is_named(messages, data):

@@ -242,6 +242,7 @@ def test_evaluating_takes_no_second_census_and_hides_no_few_exceptions(seed):
     assert (abs(first - second) < 1e-12) == (0 < hidden < 5)
 
 
+@pytest.mark.slow
 def test_the_first_noisy_covariance_less_the_last_does_not_show_how_sites_differ():
     random, offsets = np.random.default_rng(0), np.array([[0] * 5, [0, 4, 4, 2, 3], [0, -4, -4, -2, -3]])
     frame = pd.DataFrame(100 + np.repeat(offsets, 5000, axis=0) + 10 * random.normal(size=(15_000, 5)))
