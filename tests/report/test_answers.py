@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-from consortium import cli, save
+from consortium import Consortium, cli, hospitals, save
 from described import cohort, exactly
 from reports import HOSTILE, alone, patients
 
@@ -133,7 +133,9 @@ def test_an_interval_that_runs_past_the_axis_crosses_no_effect_and_has_arrows(si
 
 @pytest.mark.parametrize("term", [*HOSTILE, "bell\x07 and \udc80"])
 def test_a_figure_is_well_formed_whatever_a_term_is_called(term):
-    figure = ElementTree.fromstring(show(changed(pooled=[row(term, 1e12, np.sqrt(1e23))])).figure)
+    figure = ElementTree.fromstring(
+        show(changed(pooled=[row(term, 1e12, 1e11), row("age", 0.1, 0.1)])).figure
+    )
     assert {each.tag.partition("}")[2] for each in figure} == {"title", "rect", "text", "path", "circle"}
     assert any((each.text or "").startswith(term[:4]) for each in figure)
 
@@ -222,3 +224,22 @@ def test_a_site_that_never_recorded_the_outcome_has_no_estimate_of_its_own(priva
     cli("analyze", *save(tables, tmp_path), "--out", out, "--no-prefect", *options, *privacy)
     shown = {name: "This site alone" in (out / f"sites/{name}/report.html").read_text() for name in tables}
     assert shown == {"a": True, "b": True, "c": False}
+
+
+@pytest.mark.slow
+def test_a_federation_stores_a_noisy_table_beside_an_exact_curve(tmp_path):
+    asked = (
+        '[[analysis]]\nname = "table"\nfamily = "describe"\nformula = "sex ~ x1"\n'
+        '[[analysis]]\nname = "curve"\nfamily = "km"\nformula = "Surv(abs(x1), x2 > x1) ~ 1"\n'
+        "times = [1, 1000]\nexact = true\n[guards]"
+    )
+    edits = [("draws = 0", "draws = 2"), ('method = "auto"', 'method = "gaussian"'), ("[guards]", asked)]
+    consortium = Consortium(tmp_path, hospitals(rows=600), edits=edits, noisy=True)
+    folder, tables = consortium.homes["lyon"] / "out/analysis", []
+    for _ in range(2):
+        assert consortium.run() == {}
+        tables.append(pd.read_csv(folder / "table.csv"))
+    assert tables[0].equals(tables[1]) and abs(tables[0].rows[0] - 1800) < 400
+    assert pd.read_csv(folder / "curve.csv").estimate.count()
+    assert "'curve' is marked as exact" in (folder / "methods.draft.txt").read_text()
+    assert not (folder.parent / "earlier-answers").exists()
