@@ -94,7 +94,7 @@ def _facts(site: Site[Imputation], study: Study, seconds: float) -> dict[str, ob
 
 def _deliver(home: Home, study: Study, work: AtSite, site: Site[Imputation]) -> tuple[SiteResult, Delivered]:
     warnings, imputation = guards.after_run(study, home.name, work.cells), site.result
-    if work.summed and study.sums_exactly:
+    if work.summed:
         warnings += guards.as_warnings([guards.held_back(home.name)])
     warnings += guards.as_warnings(patients.notices(home) if study.noisy else ())
     caveats = patients.caveats(home, study)

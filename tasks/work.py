@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from datetime import timedelta
 from functools import cached_property, partial
 
 import numpy as np
@@ -31,7 +32,9 @@ from .site import Work
 class Imputing(Work[Imputation]):
     cells: Cells
     summed: Cells | None = None
-    """The rows that go into the totals, if they are not those that are filled."""
+    """The rows that go into exact totals, if they are not those that are filled."""
+    noised: Cells | None = None
+    """Likewise for noisy totals. No guard may choose these, as it would weigh all patients together."""
 
     def __init__(self, plan: Plan, run: str, turn: int | None = None) -> None:
         super().__init__()
@@ -63,7 +66,7 @@ class Imputing(Work[Imputation]):
         summed, private = self.summed or cells, self.keeper.once("draws", secrets.token_bytes).hex()
         secret, current = secret_for_draws(plan, summed, private), self.summed and cells
         if plan.noisy:
-            spending = yield from share_noisily(summed, plan, sites, self.keeper, occasion)
+            spending = yield from share_noisily(self.noised or cells, plan, sites, self.keeper, occasion)
             self.shared, shared = agreement.of_noisy_run(self.keeper.model), self.keeper.model
             if not plan.sums_exactly:
                 rest = impute_from(
@@ -110,19 +113,30 @@ class AtSite(Imputing):
             self.destination.claim(stage)
         self.cells = table.cells(study)
         self.keeper = SiteKeeper(home.folder, self._run, study, home.state.journal(self._run))
-        # A resumed run must sum the same rows, whatever has become of the table.
-        self._packed = self.keeper.once(
-            "cells", lambda: pack_cells(to_sum(home, study, self.cells), study.table)
-        )
-        if self._packed != pack_cells(self.cells, study.table):
-            self.summed, _ = unpack_cells(self._packed)
+        # By tomorrow, as the run's date is not yet agreed.
+        soon = Occasion(today=Occasion().today + timedelta(days=1), trial=self.trial)
+        due = not study.noisy or not all(map(soon.holds_back, study.exact_analyses))
+        self._guarded = self.keeper.once("guarded", lambda: bytes([due])) == b"\x01"
+        guarded = study if self._guarded else study.model_copy(update={"analysis": ()})
+        self._packed, summed = self._as_at_first("cells", lambda: to_sum(home, guarded, self.cells))
+        self.summed = summed if self._guarded else None
         if study.noisy:
-            register = partial(patients.Register, home, study, table, self.summed or self.cells)
+            self.noised = self._as_at_first("present", lambda: self.cells)[1] if self._guarded else summed
+            register = partial(patients.Register, home, study, table, self.noised or self.cells)
             self.keeper.withheld = patients.withheld_from(self._run, register, self.keeper)
             self.keeper.account()
 
+    def _as_at_first(self, name: str, rows: Callable[[], Cells]) -> tuple[bytes, Cells | None]:
+        """A resumed run must sum the same rows, whatever became of the table. None if they are its rows."""
+        packed = self.keeper.once(name, lambda: pack_cells(rows(), self._study.table))
+        return packed, None if packed == pack_cells(self.cells, self._study.table) else unpack_cells(packed)[
+            0
+        ]
+
     def _rounds(self, plan: Plan, sites: int, occasion: Occasion) -> Steps[Callable[[], Imputation]]:
         if plan.sums_exactly:
+            if not self._guarded:
+                raise Refusal("By this site's clock, an exact analysis is not yet due. Check the clocks.")
             self._home.state.remember(fingerprints.of_rows(self.summed or self.cells, self._study.table))
             self._home.state.keep_summed(self._packed)
         absent = sites < len(self._study.sites) and not plan.answers_by_batch

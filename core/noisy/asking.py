@@ -57,13 +57,9 @@ def relearn(session: Session) -> Steps[None]:
         return
     price, name = shares.QUESTION * mechanism.budget.reserve, questions.digest(["relearn", day])
     summed = mechanism.in_the_model()
-    # A model of far fewer patients would be a poor exchange.
     fewest = fewest_to_learn(session, shares.FIT * price)
-    if (
-        yield from _is_ready(
-            session, name, price, np.where(summed, READY, 0), max(fewest, session.patients / 2)
-        )
-    ):
+    needed = max(fewest, session.patients / 2)  # A model of far fewer patients would be a poor exchange.
+    if (yield from _is_ready(session, name, price, np.where(summed, READY, 0), needed)):
         mechanism.enrol_from_reserve(shares.FIT * price, summed)
         mechanism.unit = shares.FIT * price * shares.ALMOST
         session.save(relearnt=day)  # Even if the run is then aborted, it must not be paid for twice.
@@ -100,9 +96,7 @@ def _answer_when_ready(
     if earlier:  # No patient may be in two batches.
         states[session.marks(earlier.id).of(mechanism.keys) != 0] = 0
         needed = max(needed, MIN_GROWTH * earlier.answer.rows)
-    if (
-        analysis.after or plan.answers_by_batch
-    ):  # The consortium has chosen its day, or later outcomes count too.
+    if analysis.after or plan.answers_by_batch:  # The day was chosen, or later outcomes count too.
         states[states == PENDING] = 0
     elif not analysis.subset:
         needed = max(needed, MIN_SHARE * session.patients)
@@ -153,12 +147,12 @@ def _answer(
 ) -> Steps[None]:
     plan, mechanism, cells = session.plan, session.mechanism, session.cells
     share, used = shares.share_of(analysis, plan), questions.columns_of(analysis, plan.table)
-    id = f"{session.occasion.run or 'round'}-{mechanism.rounds}"
+    name = f"{session.occasion.run or 'round'}-{mechanism.rounds}"
     mechanism.enrol_from_reserve(share, rows)
     left, secret = share * shares.ALMOST, f"{session.secret} {analysis.name}"
     answer = yield from answer_noisily(analysis, cells, plan, session.model, mechanism, left, secret)
     stored = StoredAnswer(
-        id=id,
+        id=name,
         question=questions.question_of(analysis),
         answer=answer.model_copy(update={"date": str(session.occasion.today)}),
         columns=tuple(plan.table.columns[at] for at in used),
@@ -168,8 +162,8 @@ def _answer(
     if earlier and (both := joined(earlier, stored, plan.table)):
         stored, marks = both, session.marks(earlier.id)
         others = [each for each in others if each.id != earlier.id]
-    session.mark_enrolled(id, marks, questions.prints_of(stored.columns, cells, plan.table, mechanism.keys))
-    tallies = {name: each for name, each in session.model.tallies.items() if name != tally_of(analysis, plan)}
+    session.mark_enrolled(name, marks, questions.prints_of(stored.columns, cells, plan.table, mechanism.keys))
+    tallies = {key: each for key, each in session.model.tallies.items() if key != tally_of(analysis, plan)}
     session.save(answers=(*others, stored), tallies=tallies)
 
 
@@ -182,9 +176,8 @@ def _count_corrections(session: Session, stored: StoredAnswer, share: float) -> 
     """So that all sites hear if many rows behind an answer change at one. Only those patients pay, once."""
     plan, mechanism, name = session.plan, session.mechanism, f"{stored.id}-counted"
     summed, counted = session.marks(stored.id).of(mechanism.keys), session.marks(name)
-    changed = (summed != 0) & (
-        summed != questions.prints_of(stored.columns, session.cells, plan.table, mechanism.keys)
-    )
+    now = questions.prints_of(stored.columns, session.cells, plan.table, mechanism.keys)
+    changed = (summed != 0) & (summed != now)
     mechanism.enrol_from_reserve(share, changed & (counted.of(mechanism.keys) == 0))
     places = np.zeros(len(changed), dtype=np.intp)
     (count,) = yield from session.count(

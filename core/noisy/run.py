@@ -19,9 +19,9 @@ from .asking import ask, relearn
 from .shared import StoredAnswer
 from .shares import budget_of
 from .sharing import SUMMED, ModelKeeper, Occasion, Session, learn_from_new_patients
-from .standing import AT_THIS_SITE, standing
+from .standing import ASK_AGAIN, AT_THIS_SITE, standing
 
-# A site is told when this share of the patients whom the model has learnt from have changed.
+# A site is told when this share of the model's patients have changed, or an answer lacks as many.
 STALE = 0.2
 
 
@@ -73,7 +73,7 @@ def share_noisily(
         budget.epsilon_spent(account),
         left=float(budget.left(account).min(initial=1)),
         trial=occasion.trial,
-        notices=[*_stale_model(learning), *session.notices],
+        notices=[*_stale_model(learning), *_outgrown(session), *session.notices],
         answers=[answer for answer, _ in shown],
         stored={answer.analysis.name: stored for answer, stored in shown if stored},
     )
@@ -86,6 +86,19 @@ def _row_changes(session: Session, stored: StoredAnswer) -> Iterator[str]:
     prints = questions.prints_of(stored.columns, session.cells, session.plan.table, keys)
     if changed := session.marks(stored.id).differing(keys, prints):
         yield f"{AT_THIS_SITE}, the rows of {changed:,} of its patients have been changed or removed since."
+
+
+def _outgrown(session: Session) -> Iterator[str]:
+    plan, keys = session.plan, session.mechanism.keys
+    answered = {} if plan.answers_by_batch else questions.answers_to(plan, session.model.answers)
+    for analysis in (each for each in plan.noisy_analyses if each.name in answered and plan.has_later_runs):
+        used = session.marks(answered[analysis.name].id).keys
+        ready = keys[questions.states_of(analysis, plan.table, session.cells, keys) == questions.READY]
+        if len(used) and (later := len(np.setdiff1d(ready, used))) > STALE * len(used):
+            yield (
+                f"At this site, {later:,} patients have an outcome and are not in the answer to "
+                f"{analysis.name}. {ASK_AGAIN}"
+            )
 
 
 def _stale_model(session: Session) -> Iterator[str]:

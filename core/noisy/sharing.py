@@ -144,7 +144,7 @@ def learn_from_new_patients(session: Session) -> Steps[bool]:
         return False
 
     still_holds = yield from _trial_still_holds(session, budget)
-    budget -= session.model.trial.spent if session.model.trial else 0
+    budget = _after_trials(session, budget)
     if session.occasion.trial:
         yield from _try(session, budget, still_holds)
         return False
@@ -222,15 +222,21 @@ def _try(session: Session, budget: float, still_holds: Trial | None) -> Steps[No
     session.notices.append(AFTER_TRIAL)
 
 
+def _after_trials(session: Session, budget: float) -> float:
+    """Aborted runs, a larger reserve or a forged model may claim more. Patients then count for less."""
+    spent = session.model.trial.spent if session.model.trial else 0
+    return max(budget - spent, (1 - MAX_FOR_TRIALS) * budget / 2)
+
+
 def _trial_still_holds(session: Session, budget: float) -> Steps[Trial | None]:
     """The last trial with today's number of patients, unless the study or many rows have changed since."""
     mechanism, trial, purse = session.mechanism, session.model.trial, 1 - session.mechanism.budget.reserve
     if not trial or not trial.patients or trial.table != session.plan.table:
         return None
-    if session.occasion.trial and trial.spent > MAX_FOR_TRIALS * purse:
+    if trial.spent > MAX_FOR_TRIALS * purse:
         return None
     share, tried = shares.RECOUNT * purse, session.marks(TRIED).of(mechanism.keys)
-    mechanism.enrol(budget - trial.spent)
+    mechanism.enrol(_after_trials(session, budget))
     places = np.select([tried == 0, tried == session.prints], [0, 1], 2)
     labels = ["new", "unchanged", "corrected"]
     counts = yield from session.count("noisy corrections", "patients since the trial", places, labels, share)

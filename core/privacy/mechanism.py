@@ -84,7 +84,7 @@ class Mechanism:
         self._rows = np.bincount(self._patient_of_row, minlength=len(self.account.keys))
         self._rows[np.isin(self.account.keys, keeper.withheld)] = 0
         self._weights: Floats = np.zeros(len(self._rows))
-        self._from_reserve = False
+        self._from_reserve, self._allowance = False, 0.0
         self.unit = 1.0
         """The part of the whole budget of which queries state their shares. Enrolling sets it to 1."""
         self.expenses: list[Expense] = []
@@ -100,10 +100,12 @@ class Mechanism:
         left = self.budget.left_for_model(self.account)
         return (left < (1 - self.budget.reserve) / 2)[self._patient_of_row]
 
-    def enrol_newcomers(self, share: float = 0) -> None:
+    def enrol_newcomers(self, share: float = 1) -> None:
         """Later queries, of `share` in all, sum the patients on whom the model has never spent anything."""
         account = self.account
-        self._enrol((account.spent == account.reserved) & (self.budget.left_for_model(account) > share))
+        self._enrol(
+            (account.spent == account.reserved) & (self.budget.left_for_model(account) >= share), share
+        )
 
     def enrol(self, share: float) -> None:
         """Later queries, of `share` in all, sum each patient at the weight that the model's purse affords.
@@ -111,7 +113,7 @@ class Mechanism:
         A weight of w scales the patient's sensitivity by w, and so the cost by w².
         """
         left = np.minimum(self.budget.left_for_model(self.account) / share, 1)
-        self._enrol((np.sqrt(left) - (SLACK - 1) * (left < 1)) * (left > SPENT))
+        self._enrol((np.sqrt(left) - (SLACK - 1) * (left < 1)) * (left > SPENT), share)
 
     def enrol_from_reserve(self, share: float, rows: Flags) -> None:
         """Later queries sum the patients who have one of `rows`, and `share` left in the reserve.
@@ -119,10 +121,11 @@ class Mechanism:
         No one else pays. A row's flag may depend on its own patient alone.
         """
         wanted = np.bincount(self._patient_of_row, rows, len(self._rows)) > 0
-        self._enrol(wanted & (self.budget.left_in_reserve(self.account) >= share), from_reserve=True)
+        self._enrol(wanted & (self.budget.left_in_reserve(self.account) >= share), share, from_reserve=True)
 
-    def _enrol(self, weights: Floats | Flags, *, from_reserve: bool = False) -> None:
-        self._weights, self._from_reserve, self.unit = weights * (self._rows > 0) * 1.0, from_reserve, 1.0
+    def _enrol(self, weights: Floats | Flags, share: float, *, from_reserve: bool = False) -> None:
+        self._weights, self.unit = weights * (self._rows > 0) * 1.0, 1.0
+        self._from_reserve, self._allowance = from_reserve, share * (1 + 1e-9)
 
     def noise(self, share: float, *, kept: bool = False) -> float:
         """The standard deviation of the noise in a total, for a sensitivity of 1."""
@@ -143,7 +146,7 @@ class Mechanism:
         return self._noised(name, query, sent=False)[0].values
 
     def _noised(self, name: str, query: Query, *, sent: bool) -> tuple[Part, Floats]:
-        part = query.total((self._weights / np.maximum(self._rows, 1))[self._patient_of_row])
+        part = self._total(query)
         steps = np.full(part.values.shape, query.sensitivity / STEPS)
         if part.symmetric:  # An entry off the diagonal counts twice in the Frobenius norm, and travels once.
             steps /= np.where(np.eye(len(steps)), 1, math.sqrt(2))
@@ -153,7 +156,8 @@ class Mechanism:
         expense = Expense(round=self.rounds + 1, statistic=name, share=query.share * self.unit, sent=sent)
         scale = sensitivity * (1 + 1e-9) / math.sqrt(2 * expense.share * self.rho)
         reach = np.where(self._weights > 0, 1 - (1 - self._weights) * STEPS * SLACK / sensitivity, 0)
-        self._charge(budget.cost(sensitivity, scale) * reach**2, expense)
+        if not self._charge(budget.cost(sensitivity, scale) * reach**2, expense):
+            part = self._total(query)
         own_scale = scale / math.sqrt(self.honest if sent else 1)
         noised = self._keeper.once(
             f"noise-{len(self.expenses)}",
@@ -161,11 +165,23 @@ class Mechanism:
         )
         return replace(part, values=part.unflatten(np.frombuffer(noised, "<f8") * steps)), steps
 
-    def _charge(self, costs: Floats, expense: Expense) -> None:
-        account, spent = self.account, self.account.spent + costs
+    def _total(self, query: Query) -> Part:
+        return query.total((self._weights / np.maximum(self._rows, 1))[self._patient_of_row])
+
+    def _charge(self, costs: Floats, expense: Expense) -> bool:
+        """Returns whether all could pay, as enrolling them should have ensured.
+
+        Others can see an error, so it turns on public shares alone. A patient who cannot pay is left out.
+        """
+        self._allowance -= expense.share
+        if self._allowance < 0:
+            raise RuntimeError("A query would take its patients past the study's budget.")
+        account = self.account
         left = self.budget.left_in_reserve if self._from_reserve else self.budget.left_for_model
-        if (costs > left(account) * self.rho).any() or (spent[costs > 0] > self.rho).any():
-            raise RuntimeError("A query would take a patient past the study's budget.")
-        self.account = replace(account, spent=spent, reserved=account.reserved + costs * self._from_reserve)
+        short = (costs > 0) & ((costs > left(account) * self.rho) | (account.spent + costs > self.rho))
+        self._weights, costs = self._weights * ~short, costs * ~short
+        reserved = account.reserved + costs * self._from_reserve
+        self.account = replace(account, spent=account.spent + costs, reserved=reserved)
         self.expenses.append(expense)
         self._keeper.charge(self.account, self.expenses)
+        return not short.any()

@@ -344,6 +344,7 @@ def test_an_exact_analysis_in_a_noisy_study_is_guarded_against_reruns(tmp_path):
         assert consortium.run() == {}
         save(tables, tmp_path / "data")
     assert json.loads((consortium.homes["lyon"] / "out/run.json").read_text())["analyses"][0]["rows"] == 902
+    assert status(consortium, "lyon")["privacy"]["patients"] == 301  # The guard has no say in noisy totals.
     assert len(pd.read_csv(io.BytesIO(consortium.outputs()["lyon"])).dropna()) == 301
 
 

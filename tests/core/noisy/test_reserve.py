@@ -14,6 +14,7 @@ from registry import (
     PRESSURE,
     TRUTH,
     InTheClear,
+    Memory,
     assert_right,
     before_follow_up,
     registry,
@@ -22,6 +23,8 @@ from scipy import stats
 
 from cipherfill.core.noisy import shares
 from cipherfill.core.privacy import budget
+from cipherfill.core.privacy.account import Account
+from cipherfill.core.privacy.mechanism import Mechanism
 from cipherfill.core.study import Plan
 from cipherfill.core.summary import Summary, advance, run_in_the_clear
 
@@ -46,6 +49,7 @@ def test_the_model_never_touches_the_reserve_and_a_question_is_paid_for_once():
     sites.settings["analysis"] = [{"name": "renamed", "formula": "sbp~age+arm +weight", "budget": 0.2}]
     sites.grow(800, seed=1)
     (again,) = sites.run().answers
+    assert "800 patients have an outcome and are not in the answer" in sites.last["lyon"].notices[0]
     assert (again.analysis.name, again.analysis.formula) == ("renamed", PRESSURE["formula"])
     assert (again.date, again.outdated) == (answer.date, ())
     assert pd.DataFrame(again.pooled).equals(pd.DataFrame(answer.pooled))
@@ -165,6 +169,32 @@ def test_a_trial_is_not_reused_after_a_correction(change):
     else:
         sites.grow(1000, seed=1)
     assert spent_on(sites.run(), "bins") and sites.spent()[0].max() <= 0.4
+
+
+@pytest.mark.parametrize("claimed", [0.19, 0.388, 0.392, 1])
+def test_no_claim_about_a_trial_fails_a_run_whatever_its_patients_have_left(claimed):
+    sites = InTheClear(registry(400))
+    sites.run(trial=True)
+    for keeper in sites.keepers.values():
+        keeper.kept = replace(keeper.kept, spent=np.linspace(0, 0.4, 400) * budget.rho_of(3, 1e-6))
+        trial = keeper.model.trial.model_copy(update={"spent": claimed})
+        keeper.model = keeper.model.model_copy(update={"trial": trial})
+    assert sites.run().summed and sites.model.trial is None
+    assert sites.spent()[0].max() <= 0.4 + 1e-12
+
+
+@pytest.mark.parametrize("spent", [0, 0.95, 1])
+def test_an_overdraft_is_refused_whoever_is_at_the_site_and_no_patient_is_overdrawn(spent, monkeypatch):
+    monkeypatch.setattr(budget, "add_noise", lambda numbers, scale: numbers)
+    keys, keeper = np.arange(1, dtype=np.uint64), Memory()
+    keeper.kept = Account("id", keys, np.array([spent * budget.rho_of(3, 1e-6)]), np.zeros(1, dtype=bool))
+    mechanism = Mechanism(budget.Budget(3, 1e-6), 3, keys, "id", keeper)
+    mechanism.enrol(0.1)
+    with pytest.raises(RuntimeError):
+        mechanism.keep("count", mechanism.count_patients(0.2))
+    mechanism._enrol(np.ones(1), 0.1)  # As if enrolling had a fault.
+    assert mechanism.keep("count", mechanism.count_patients(0.1)) == [spent == 0]
+    assert mechanism.account.spent <= mechanism.rho
 
 
 def test_trials_cannot_eat_the_models_purse():
