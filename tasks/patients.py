@@ -202,7 +202,10 @@ def caveats(home: Home, study: Study) -> list[str]:
     memory, _ = read_patients(home.folder) or (None, None)
     doubts = memory.doubts | memory.lasting if memory else {}
     most = read_account(home.folder).spent.max(initial=0)
+    spent = filter(None, (read_spent(home.folder, run) for run in home.state.runs()))
+    weaker = study.noisy and any(wording.colluders_in(each.promise) < study.noisy.colluders for each in spent)
     return [
+        *[wording.FEWER_COLLUDERS] * bool(weaker),
         *[wording.SENT_EXACT] * (next(home.state.versions(), None) is not None),
         *[wording.OVERSPENT] * bool(study.noisy and most > budget_of(study).rho * (1 + 1e-6)),
         *(wording.doubt(kind, count) for kind, count in doubts.items() if kind not in wording.KEEP_THE_BOUND),

@@ -25,6 +25,11 @@ Doubt = Literal["respelt", "matched", "changed", "renewed", "restored", "repeate
 TURNOVER = (0.5, 0.9)
 """The share of known patients whose vanishing puts all new ones in doubt is drawn from this range, once
 and in secret. A fixed share would let one patient tip it. Lower catches more, and more rolling exports."""
+MIN_EQUAL, MIN_EQUAL_WITHOUT_IDS = 3, 2
+"""The cells that two rows must share to be one patient's. Fewer would link strangers, and more would miss
+sparse rows. Without ids a missed row is summed twice, so less is asked."""
+MIN_CHANGES = 2
+"""An id that is still there names someone else only if this many of its recorded values have changed."""
 
 
 @dataclass(frozen=True)
@@ -135,6 +140,7 @@ class _Links:
         self.were = len(np.unique(known.keys[known.present]))
         self._old, self._new = [no_keys()], [no_keys()]
         self._before, self._after = _in_common(known, now)
+        self._least = min(MIN_EQUAL if known.have_ids else MIN_EQUAL_WITHOUT_IDS, len(now.columns))
 
     @property
     def open(self) -> bool:
@@ -162,19 +168,31 @@ class _Links:
         return len(np.unique(self._now.keys[before & ~self.fresh]))
 
     def by_equal_values(self) -> None:
-        old, new = np.flatnonzero(self.gone & self._before.any(axis=1)), np.flatnonzero(self.fresh)
+        old, new = (
+            np.flatnonzero(self.gone & ((self._before != 0).sum(axis=1) >= self._least)),
+            np.flatnonzero(self.fresh),
+        )
         wanted, there = (
             fingerprints.told_apart(_whole(each)) for each in (self._after[new], self._before[old])
         )
         places = pd.Index(there).get_indexer(pd.Index(wanted))
-        self._link(self._known.keys[old[places[places >= 0]]], new[places >= 0])
+        keys, rows = self._known.keys[old[places[places >= 0]]], new[places >= 0]
+        if self._now.have_ids:  # A patient with many rows has one heir: whoever has most of them.
+            pairs = pd.DataFrame({"old": keys, "new": self._now.keys[rows]})
+            alike = pairs.groupby(["old", "new"])["new"].transform("size").to_numpy()
+            order = np.argsort(-alike, kind="stable")
+            best = order[np.unique(keys[order], return_index=True)[1]]
+            keys, rows = keys[best], rows[best]
+        self._link(keys, rows)
 
     def by_values(self, *, corrections: bool) -> int:
         """Equal rows first, and then those that are most alike. Counts the patients."""
         before = self.fresh.copy()
         self.by_equal_values()
         old, new = np.flatnonzero(self.gone), np.flatnonzero(self.fresh)
-        places = _likenesses(self._before[old], self._after[new], self._known.keys[old], corrections)
+        places = _likenesses(
+            self._before[old], self._after[new], self._known.keys[old], self._least, corrections
+        )
         self._link(self._known.keys[old[places >= 0]], new[places[places >= 0]])
         return len(np.unique(self._now.keys[before & ~self.fresh]))
 
@@ -185,11 +203,11 @@ class _Links:
         self.fresh &= ~np.isin(self._now.keys, self._now.keys[rows])
 
 
-def _likenesses(old: Marks, new: Marks, patients: Prints, corrections: bool) -> Indices:
+def _likenesses(old: Marks, new: Marks, patients: Prints, least: int, corrections: bool) -> Indices:
     """For each old row, the new one that it has become, or -1. No patient takes two, and none is taken twice.
 
-    The new row must keep at least half of the values. It may have filled gaps or emptied cells, and with
-    `corrections` it may have other values too.
+    The new row must keep half of the values, and `least` or more. It may have filled gaps or emptied
+    cells, and with `corrections` it may have other values too.
     """
     places, free, settled = np.full(len(old), -1), np.ones(len(new), dtype=bool), set()
     columns = np.ascontiguousarray(new.T)
@@ -197,7 +215,7 @@ def _likenesses(old: Marks, new: Marks, patients: Prints, corrections: bool) -> 
         recorded = np.flatnonzero(old[at])
         cells = columns[recorded]
         equal = (cells == old[at, recorded, None]).sum(axis=0, dtype=np.int16)
-        possible = free & (2 * equal >= len(recorded))
+        possible = free & (equal >= max(len(recorded) / 2, least))
         if not corrections:
             possible &= equal == (cells != 0).sum(axis=0, dtype=np.int16)
         if possible.any() and patients[at] not in settled:
@@ -252,11 +270,24 @@ def _shuffled(known: Rows, now: Rows) -> Prints:
         for each in (before, after)
     )
     both = old.index.intersection(new.index)
-    rows, was, has = old[both].to_numpy(), known.keys[old[both]], now.keys[new[both]]
-    # A newcomer may happen to have what a known patient had before a correction. Two changes are no chance.
-    places = (
-        pd.Series(np.arange(len(now.keys))).groupby(now.keys).first().reindex(was, fill_value=-1).to_numpy()
+    rows, places = old[both].to_numpy(), new[both].to_numpy()
+    was, has = known.keys[rows], now.keys[places]
+    # One patient's row may happen to become what another's was, as gaps are filled or a value is corrected.
+    left = _contradicted(before[rows], was, after, now.keys)
+    came = _contradicted(after[places], has, before, known.keys) | ~np.isin(has, known.keys)
+    moved = (
+        known.present[rows]
+        & (was != has)
+        & (left | ~np.isin(was, now.keys) & np.isin(has, known.keys))
+        & came
     )
-    changes = ((before[rows] != after[places]) & (before[rows] != 0) & (after[places] != 0)).sum(axis=1)
-    moved = known.present[rows] & (was != has) & (np.isin(has, known.keys) | (places >= 0) & (changes > 1))
     return np.union1d(was[moved], has[moved])
+
+
+def _contradicted(rows: Marks, owners: Prints, table: Marks, keys: Prints) -> Flags:
+    """Whether the first row that each owner has in the other table is plainly someone else's."""
+    found, first = np.unique(keys, return_index=True)
+    places = pd.Index(found).get_indexer(pd.Index(owners))
+    others = table[first[places]]
+    changes = ((rows != others) & (rows != 0) & (others != 0)).sum(axis=1)
+    return np.asarray((places >= 0) & (changes >= MIN_CHANGES))

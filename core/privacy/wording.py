@@ -1,6 +1,7 @@
 """What a study's totals give away, in words for a data protection officer."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
@@ -77,6 +78,10 @@ UNSETTLED = (
     'or to "" if every row is another patient and no row will ever be corrected.'
 )
 SENT_EXACT = "This site has sent exact totals, and no bound covers what they gave away."
+FEWER_COLLUDERS = (
+    "Earlier runs had only enough noise for a coalition with fewer sites. For the patients who were in them, "
+    "the bound is weaker against this many."
+)
 OVERSPENT = "Some patients have spent more than the study now allows, and theirs is the weaker bound."
 
 
@@ -99,7 +104,8 @@ def with_exceptions(statement: str, voiding: Sequence[str]) -> str:
 def exceptions(plan: Plan, caveats: Sequence[str] = ()) -> list[str]:
     exact = (
         f"The analysis {each.name!r} is marked as exact. Its sums carry no noise, and can give away sites' "
-        "own estimates and single patients' values of its columns. No bound covers them."
+        "own estimates and single patients' values. They also depend on the other columns, so no bound "
+        "is assured for any column, or for whether a patient took part."
         for each in plan.exact_analyses
     )
     return [*exact, *caveats]
@@ -117,6 +123,12 @@ def promise(plan: Plan, caveats: Sequence[str] = ()) -> str:
         f"patient had been left out. A patient is {patient}."
     )
     return qualified(bound, plan, caveats)
+
+
+def colluders_in(stored_promise: str) -> int:
+    """Each run has stored its `promise`, in every release that had noise."""
+    found = re.search(r"Whatever any (\d+) sites", stored_promise)
+    return int(found[1]) if found else 1
 
 
 def most_spent(epsilon: float, plan: Plan, caveats: Sequence[str] = ()) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from consortium import ROOT, Consortium, cli, hospitals, save
 
+from cipherfill.core.privacy.wording import colluders_in, promise
 from cipherfill.storage.home import Home
 from cipherfill.storage.patients import read_patients
 from cipherfill.storage.privacy import read_account
@@ -102,6 +103,14 @@ def test_a_stored_site_knows_its_patients_and_its_runs(remembered, tmp_path):
         return Register(home, study, table := home.table(study), table.cells(study)).examine().doubts
 
     assert (doubts(), caveats(home, study)) == ({}, [])
+    for stricter, said in [
+        ({"colluders": 2}, "fewer sites"),
+        ({"epsilon": 1}, "more than"),
+        ({"delta": 1e-9}, "more than"),
+    ]:
+        later = study.model_copy(update={"privacy": study.privacy.model_copy(update=stricter)})
+        assert said in caveats(home, later)[0]
+        assert colluders_in(promise(later)) == later.privacy.colluders
     table = pd.read_csv(stored / "lyon/lyon.csv", dtype=str)
     table.assign(patient="0" + table.patient).to_csv(stored / "lyon/lyon.csv", index=False)
     assert doubts() == {"respelt": 150}

@@ -123,6 +123,28 @@ def test_without_ids_corrected_rows_keep_their_debt_and_the_doubt_is_told():
     assert (owed, traced.doubts) == (RIGHT[3:], {"changed": 8})
 
 
+def test_a_row_that_is_filled_in_to_what_another_was_links_no_one():
+    before = table(20).assign(d=np.nan)
+    before.loc[:1, ["a", "b", "c"]] = [[70, np.nan, 140], [70, 80, 140]]
+    after = before.copy()
+    after.loc[0, "b"], after.loc[1, "d"] = 80, 1
+    _, traced = follow(summed(before, schema()), after, schema())
+    assert (traced.doubts, len(traced.links[0])) == ({}, 0)
+
+
+def test_a_leaver_with_one_recorded_value_is_no_newcomers_likeness():
+    frame = table().assign(a=1)
+    frame.loc[[0, OLD], ["b", "c", "d"]] = np.nan
+    owed, traced = follow(summed(frame[:OLD], schema()), frame[1:], schema())
+    assert (owed, traced.doubts) == (RIGHT[1:], {})
+
+
+def test_a_leaver_with_many_rows_has_one_heir():
+    frame = table(20)
+    before = frame.assign(id=["x"] * 5 + list(frame.id[5:]))
+    assert sum(follow(summed(before, schema()), frame, schema())[0][:5]) == 1
+
+
 def test_rows_that_prove_to_be_one_patient_owe_for_having_been_summed_together():
     visits = table(4).assign(id=["1", "1", "2", "3"])
     assert follow(summed(visits, schema("")), visits, schema())[0] == pytest.approx([4, 4, 1, 1])
