@@ -145,7 +145,8 @@ def test_site_page_holds_nothing_of_another_sites(results):
 
 def test_overview_is_the_same_whichever_site_comes_first(results):
     def common(order):
-        return re.sub(r'<li><a href="sites/.*', "", overview_page(order).decode())
+        own = r'<li><a href="sites/.*|(?s:<section id="findings">.*?</section>)'
+        return re.sub(own, "", overview_page(order).decode())
 
     assert common(results) == common(results[::-1])
     assert not re.search("lyon|zanzibar|quito|rare-marker", common(results))
@@ -153,7 +154,9 @@ def test_overview_is_the_same_whichever_site_comes_first(results):
 
 def test_overview_links_to_each_sites_page(results, show, tmp_path):
     page = show(overview_page(results))
-    assert sections(page) == ["summary", "sites", *COMMON]
+    assert sections(page) == ["findings", "summary", "sites", *COMMON]
+    (finding,) = page.locator("#findings li").all_inner_texts()
+    assert finding.startswith("pulse at zanzibar.") and "187.6" in finding
     assert page.locator("#sites a").all_inner_texts() == ["lyon", "zanzibar", "quito"]
     (tmp_path / "sites/quito").mkdir(parents=True)
     (tmp_path / "sites/quito/report.html").write_bytes(site_page(results[2]))
@@ -274,6 +277,7 @@ def test_many_levels_are_folded(show):
     assert len(levels) == 6 and levels[-1] == ["195 others", "98%"]
 
 
+@pytest.mark.slow
 def test_wide_table_is_capped_and_says_so(show):
     random = np.random.default_rng(0)
     frame = pd.DataFrame(random.standard_normal((130, 1000))).add_prefix("v")
