@@ -79,7 +79,7 @@ def to_merge(sizes: Sizes, already: Flags | bool = False) -> Flags:
 
     Only their sum follows from the other rows and the columns' totals.
     """
-    merged = sizes.small.any(axis=1) | already
+    merged: Flags = np.asarray(sizes.small.any(axis=1) | already)
     for row in np.argsort(sizes.at_least.sum(axis=1), kind="stable"):
         merged[row] |= (sizes[merged].sum().small & sizes.some[row]).any()
     return merged
