@@ -19,7 +19,7 @@ from ..core.noisy.shares import budget_of
 from ..core.privacy import wording
 from ..core.privacy.account import Account, basis_of, patient_keys
 from ..core.privacy.mechanism import Keeper
-from ..core.privacy.tracing import TURNOVER, Doubt, Rows, Traced, renamed, trace
+from ..core.privacy.tracing import NEVER, TURNOVER, Doubt, Rows, Traced, renamed, trace
 from ..core.schema import Cells
 from ..core.spelling import MISSING
 from ..core.study import COORDINATOR, Study
@@ -32,8 +32,6 @@ from ..storage.privacy import read_account, read_spent, rename_marks, write_acco
 from ..storage.tables import Table
 
 LASTING: tuple[Doubt, ...] = ("matched", "changed", "visits")
-NEVER = 1.0
-"""A turnover that no table exceeds."""
 
 
 class Register:

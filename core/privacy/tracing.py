@@ -25,6 +25,8 @@ Doubt = Literal["respelt", "matched", "changed", "renewed", "restored", "repeate
 TURNOVER = (0.5, 0.9)
 """The share of known patients whose vanishing puts all new ones in doubt is drawn from this range, once
 and in secret. A fixed share would let one patient tip it. Lower catches more, and more rolling exports."""
+NEVER = 1.0
+"""A turnover that no table exceeds, for when the operator has accepted a renewal."""
 MIN_EQUAL, MIN_EQUAL_WITHOUT_IDS = 3, 2
 """The cells that two rows must share to be one patient's. Fewer would link strangers, and more would miss
 sparse rows. Without ids a missed row is summed twice, so less is asked."""
@@ -93,7 +95,8 @@ def trace(
 ) -> Traced:
     """`ids` are the table's, in canonical spelling. `turnover` is the secret share: see `TURNOVER`."""
     now = Rows.of(cells, schema)
-    links, doubts = _Links(known, now), dict[Doubt, int]()
+    least = 1 if turnover == NEVER else MIN_EQUAL if known.have_ids else MIN_EQUAL_WITHOUT_IDS
+    links, doubts = _Links(known, now, least), dict[Doubt, int]()
     if known.have_ids and now.have_ids:
         doubts["respelt"] = (
             links.by_key(_respellings(now.keys[links.fresh], ids, now.keys)) if links.open else 0
@@ -132,7 +135,7 @@ def renamed(account: Account, known: Rows, old: Prints, new: Prints, basis: str)
 class _Links:
     """Pairs of a remembered row whose key has gone, and a present row whose key is new."""
 
-    def __init__(self, known: Rows, now: Rows) -> None:
+    def __init__(self, known: Rows, now: Rows, least: int) -> None:
         self._known, self._now, comparable = known, now, known.have_ids == now.have_ids
         self.gone = ~(np.isin(known.keys, now.keys) & comparable)
         self.fresh = ~(np.isin(now.keys, known.keys) & comparable)
@@ -140,7 +143,7 @@ class _Links:
         self.were = len(np.unique(known.keys[known.present]))
         self._old, self._new = [no_keys()], [no_keys()]
         self._before, self._after = _in_common(known, now)
-        self._least = min(MIN_EQUAL if known.have_ids else MIN_EQUAL_WITHOUT_IDS, len(now.columns))
+        self._least = min(least, len(now.columns))
 
     @property
     def open(self) -> bool:
