@@ -124,7 +124,7 @@ class Mechanism:
         self._enrol(wanted & (self.budget.left_in_reserve(self.account) >= share), share, from_reserve=True)
 
     def _enrol(self, weights: Floats | Flags, share: float, *, from_reserve: bool = False) -> None:
-        self._weights, self.unit = weights * (self._rows > 0) * 1.0, 1.0
+        self._weights, self.unit = (weights * (self._rows > 0)).astype(np.float64), 1.0
         self._from_reserve, self._allowance = from_reserve, share * (1 + 1e-9)
 
     def noise(self, share: float, *, kept: bool = False) -> float:
