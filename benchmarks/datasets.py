@@ -204,4 +204,4 @@ def errors(truth: pd.DataFrame, visible: pd.DataFrame, completed: pd.DataFrame) 
 
 
 def shown(scores: Iterable[float]) -> str:
-    return "{:.3f} / {:.3f}".format(*scores)
+    return "{:.3f} / {:.3f}".format(*scores).replace("nan", "none")

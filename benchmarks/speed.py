@@ -14,7 +14,7 @@ Rows = Iterator[dict[str, str]]
 
 
 def run(options: argparse.Namespace) -> None:
-    publish(PAGE, "rows", table(list(by_rows(2_000 if options.quick else 20_000))), options)
+    publish(PAGE, "rows", table(list(by_rows(10_000 if options.quick else 100_000))), options)
     publish(PAGE, "encrypted", table([*heart(options), *encrypted()]), options)
 
 
