@@ -19,11 +19,15 @@ def by_cause(findings: Iterable[Finding]) -> list[Finding]:
 def across_sites(by_site: BySite) -> dict[Finding, list[str]]:
     """With the sites that have each."""
     groups: dict[tuple[str, str], list[tuple[str, Finding]]] = {}
+    ruled: dict[str, tuple[str, str]] = {}
     for site, findings in by_site.items():
         for part in (part for each in findings for part in each.parts or [each]):
-            groups.setdefault((part.kind, part.column if part.cause is None else part.cause), []).append(
-                (site, part)
-            )
+            cause = part.column if part.cause is None else part.cause
+            if part.remedy and part.remedy.ending:
+                # Sites may suggest different rules for one column, which together would be too narrow.
+                first_site, rule = ruled.setdefault(part.column, (site, cause))
+                cause = cause if site == first_site else rule
+            groups.setdefault((part.kind, cause), []).append((site, part))
     return {
         _as_one([part for _, part in group]): list(dict.fromkeys(site for site, _ in group))
         for group in groups.values()

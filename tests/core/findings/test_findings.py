@@ -7,6 +7,7 @@ from cipherfill.core.cells.detection import detect_schema
 from cipherfill.core.cells.parsing import locate_in, parse
 from cipherfill.core.findings.alone import look_alone
 from cipherfill.core.findings.compared import find
+from cipherfill.core.findings.merging import across_sites
 from cipherfill.core.methods.census import take_census
 from cipherfill.core.summary import run_in_the_clear
 
@@ -96,6 +97,17 @@ def test_what_one_column_shows(cells, found):
 
 def test_a_row_of_labels_among_categories():
     assert kinds(a=["Sex", *"MF" * 10], b=["Trial arm", *"AB" * 10]) == ["label row"]
+
+
+def test_sites_that_suggest_different_rules_for_a_column_yield_one():
+    def findings(**gates):
+        frame = pd.DataFrame({"day": [3.5, 5, 8, np.nan, np.nan, np.nan] * 20})
+        frame = frame.assign(**{name: list(levels) * 20 for name, levels in gates.items()})
+        schema, _ = detect_schema([(frame, LOCATE)], by_dtype=True)
+        return look_alone(parse(frame, schema, LOCATE), schema)
+
+    ((finding, sites),) = across_sites({"a": findings(dead="YYYNNN"), "b": findings(ward="AAABBB")}).items()
+    assert finding.message.endswith("--only-if day:dead=Y") and sites == ["a", "b"]
 
 
 def test_python_gets_the_same_findings_and_rules():
