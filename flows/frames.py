@@ -205,7 +205,7 @@ def _analyses(results: Sequence[SiteResult], facts: list[dict[str, Any]]) -> dic
     tables = {}
     for answers, about in zip(by_analysis(results), facts, strict=True):
         for kind, table in tables_of(answers).items():
-            table.attrs = about
+            table.attrs.update(about.items())
             tables[f"{about['name']}.{kind}".rstrip(".")] = table
     return tables
 

@@ -123,12 +123,11 @@ def add_up(
     ]
     parts = {
         "score": Part(np.array([each.scores.sum(axis=1) for each in own]).T, labels),
-        "size": Part(np.array(sizes).mean(axis=0), ("rows", "freedom", "weight", "log-likelihood")),
+        "size": Part(np.mean(sizes, axis=0), ("rows", "freedom", "weight", "log-likelihood")),
     }
     if information is None:
-        parts["information"] = Part(
-            np.mean([each.information for each in own], axis=0), labels, symmetric=True
-        )
+        mean = np.asarray(np.mean([each.information for each in own], axis=0), dtype=float)
+        parts["information"] = Part(mean, labels, symmetric=True)
     if linear:
         parts["squared residuals"] = Part(np.array([each.squares for each in own]))
     elif ridge:

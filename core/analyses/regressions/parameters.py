@@ -82,7 +82,7 @@ class OutcomeModel:
         if (tau := self._tau).any():
             information = own.information / dispersion
             score = own.scores.sum(axis=1) / dispersion - information @ (beta - self._seen_at[m])
-            covariance = np.linalg.inv(np.eye(len(tau)) + information * np.outer(tau, tau))
+            covariance = np.asarray(np.linalg.inv(np.eye(len(tau)) + information * np.outer(tau, tau)), float)
             beta = beta + tau * (covariance @ (tau * score) + _normal(covariance, random))
         baseline = np.full(len(design.y), np.nan)
         if own.weight:

@@ -56,7 +56,9 @@ class Screen:
 
         gaps = dict(zip(sorted(formula.columns), map(round, totals["imputed"]), strict=True))
         incomplete = max(float(totals["rows"] - totals["complete cases rows"]), *gaps.values())
-        solvable = self._least > 0 and 0 < incomplete < min(len(formula.labels), NEGLIGIBLE * totals["rows"])
+        solvable = self._least > 0 and 0 < incomplete < min(
+            len(formula.labels), NEGLIGIBLE * float(totals["rows"])
+        )
         few = [at for at, count in gaps.items() if self._is_few(count) or (count and solvable)]
         error = error or self._too_narrow(analysis, totals["subsets differ by"], few)
         error = error or self._too_few(formula, totals, "")
