@@ -43,9 +43,9 @@ def _all_of(tree: Node) -> Iterator[Condition]:
             )
         yield name, first + others[0][1]
     elif tree.is_sign("==", "%in%", *_SIGNS) and tree.parts[0].kind == "name":
-        name, right = tree.parts
+        column, right = tree.parts
         values = right.parts if right.is_call("c") and tree.word == "%in%" else [right]
-        yield name.word, tuple(tree.word * (tree.word in _SIGNS) + _constant(each) for each in values)
+        yield column.word, tuple(tree.word * (tree.word in _SIGNS) + _constant(each) for each in values)
     else:
         raise ValueError(f"{tree} is not a condition; write OTHER=LEVEL, OTHER=LEVEL,LEVEL or OTHER>NUMBER")
 

@@ -45,7 +45,8 @@ class Tally:
             _counted(values[values > distinct[-TAIL - 1]]),
         )
         return cls(
-            *map(np.concatenate, zip(below, (distinct[inner], stride * counts[inner]), above, strict=True))
+            np.concatenate([below[0], distinct[inner], above[0]]),
+            np.concatenate([below[1], stride * counts[inner], above[1]]),
         )
 
 

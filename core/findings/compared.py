@@ -43,7 +43,7 @@ def _beside_noisy(cells: Cells, columns: Sequence[Column], noisy: Sequence[Noisy
             continue
         if not column.numeric:
             own = np.bincount(seen.astype(np.intp), minlength=column.width)
-            if levels_apart(weight * own, pooled):
+            if levels_apart(np.asarray(weight * own, dtype=float), pooled):
                 yield _other_codes(column, own)
         elif factor := factor_apart(seen, weight, pooled):
             median = float(np.median(seen[seen > 0]))

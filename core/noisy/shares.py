@@ -46,6 +46,24 @@ FROM_A_MODEL: Schedule = (((0.11, 0.05), 0.84),)
 # Under the power method: for the group means, and for each round.
 CENTRES, ROUNDS = 0.13, (0.11, 0.11, 0.13, 0.17, 0.35)
 
+# Shares of a regression's fit. What its shape leaves unused goes to the scores.
+ROWS_BY_USE, KINDS_OF_ROWS = 0.015, 0.007
+MARGINS, WHOLE_NUMBERS, SURVIVAL_TIMES = 0.07, 0.007, 0.05
+HISTOGRAM, CLOSER_LOOK = 0.04, 0.01
+COLUMN_MEANS, TERM_MEANS, VARIATION = 0.03, 0.06, 0.015
+INTERCEPT, DISPERSION = 0.02, 0.008
+"""Each time: three and four times."""
+INFORMATION = (0.07, 0, 0, 0.1, 0)
+"""By round."""
+SCORE_PRODUCTS = 0.08
+SCORES = (0.05, 0.08, 0.17, 0.3, 0.4)
+"""Of all that is left, by round. The early ones only find the way."""
+
+# Shares of the fit of survival curves, and of a baseline table, that count the groups.
+CURVE_GROUPS, TABLE_GROUPS = 0.2, 0.05
+NUMERIC_COLUMN = {"levels": 1 / 6, "sum": 1 / 4, "squares": 1 / 4, "bins": 1 / 3}
+"""Of what a numeric column of a baseline table gets."""
+
 ALMOST = 1 - 1e-6
 """A hair of every purse is left over, against rounding."""
 

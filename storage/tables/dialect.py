@@ -65,8 +65,8 @@ def expectations(schema: Schema, own_columns: Harmonising) -> Expectations:
         for key, some in words.items()
     }
     for column in schema.columns:
-        levels, gaps = frozenset(map(canonical, column.levels)), missing_keys(schema.missing + column.missing)
-        expected[name_key(column.name)] = Expected(column.numeric, levels, gaps)
+        known, gaps = frozenset(map(canonical, column.levels)), missing_keys(schema.missing + column.missing)
+        expected[name_key(column.name)] = Expected(column.numeric, known, gaps)
     renamed = {}
     for name, own in own_columns.items():
         if each := expected.pop(name_key(name), None):

@@ -8,6 +8,7 @@ from ...analyses.baseline import QUARTILES, Statistics
 from ...methods.histogram import Histogram
 from ...privacy.queries import Counts, Query, Sum
 from ...schema import Column, Flags, Floats, Indices
+from ..shares import NUMERIC_COLUMN
 from .uncertain import DIVISOR, Uncertain, derived, falling
 
 MARGIN = 0.25
@@ -18,8 +19,6 @@ MIN_BINS, MAX_BINS = 4, 32
 # The noise beyond which a statistic is withheld: in a share; in a mean or a variance, against the census's
 # spread. By a statistic's own size, just those would be shown that the noise had raised.
 MAX_NOISE, MAX_RELATIVE_NOISE = 0.125, 0.5
-SHARES = {"levels": 1 / 6, "sum": 1 / 4, "squares": 1 / 4, "bins": 1 / 3}
-"""Of what a numeric column gets."""
 
 
 @dataclass(frozen=True)
@@ -82,10 +81,12 @@ class Numbers(Levels):
     def queries(self, values: Floats, blank: Flags, groups: Grouping, share: float) -> dict[str, Query]:
         capped = values.clip(*self.caps)
         bins = np.where(np.isnan(values), -1, np.searchsorted(self._cuts, values, side="right"))
-        return super().queries(values, blank, groups, share * SHARES["levels"]) | {
-            "sum": groups.sums((capped - self._middle) / self._half, share * SHARES["sum"]),
-            "squares": groups.sums(((capped - self._centre) / self._reach) ** 2, share * SHARES["squares"]),
-            "bins": groups.counts(bins, len(self._cuts) + 1, share * SHARES["bins"]),
+        return super().queries(values, blank, groups, share * NUMERIC_COLUMN["levels"]) | {
+            "sum": groups.sums((capped - self._middle) / self._half, share * NUMERIC_COLUMN["sum"]),
+            "squares": groups.sums(
+                ((capped - self._centre) / self._reach) ** 2, share * NUMERIC_COLUMN["squares"]
+            ),
+            "bins": groups.counts(bins, len(self._cuts) + 1, share * NUMERIC_COLUMN["bins"]),
         }
 
     def statistics(self, totals: Uncertain) -> Statistics:

@@ -13,11 +13,10 @@ from ...privacy.queries import Counts
 from ...schema import Cells, Floats, Indices
 from ...study.descriptive import Survival
 from ...summary import Steps
+from ..shares import CURVE_GROUPS
 from .uncertain import DIVISOR, Uncertain, derived, falling
 
 KIND = "noisy survival"
-SIZES = 0.2
-"""The share that counts each group by itself. Added up from the histogram, its size would be far noisier."""
 INTERVALS, CENSORING_BINS = 4, 16
 """Up to the last time, at least. More follow the hazard and the censoring more closely, and add noise."""
 MAX_NOISE = 0.1
@@ -75,7 +74,9 @@ class LifeTable:
         """For each: the events, the patients exposed to them, and those who are left at its end."""
         cells, size, count = totals[..., :-1], totals[..., -1:], len(self._ends)
         # Least squares: the cells and the size share their disagreement by the variance of their noise.
-        cells = cells + (size - cells.sum(axis=-1, keepdims=True)) / (self.cells + (1 - SIZES) / SIZES)
+        cells = cells + (size - cells.sum(axis=-1, keepdims=True)) / (
+            self.cells + (1 - CURVE_GROUPS) / CURVE_GROUPS
+        )
         events, censored = cells[..., :count], cells[..., count:-1].reshape(*size.shape[:-1], count, -1)
         left = cells.sum(axis=-1, keepdims=True) - np.cumsum(events + censored.sum(axis=-1), axis=-1)
         exposed = left + events + censored @ ((np.arange(self._bins) + 0.5) / self._bins)
@@ -107,8 +108,10 @@ def survival_noisily(question: Survival, cells: Cells, mechanism: Mechanism, sha
     exits = np.where(counted & possible, group * table.cells + table.place(time, status), -1)
     sizes = np.where(counted, np.where(possible, group, len(names)), -1)
     queries = {
-        "exits": Counts(exits[None], len(names) * table.cells, share=share * (1 - SIZES)),
-        "groups": Counts(sizes[None], len(names) + 1, share=share * SIZES, labels=[*names, "impossible"]),
+        "exits": Counts(exits[None], len(names) * table.cells, share=share * (1 - CURVE_GROUPS)),
+        "groups": Counts(
+            sizes[None], len(names) + 1, share=share * CURVE_GROUPS, labels=[*names, "impossible"]
+        ),
     }
     named = {f"analysis {analysis.name}: {name}": each for name, each in queries.items()}
     histogram, totals = (yield from mechanism.release(KIND, named)).values()

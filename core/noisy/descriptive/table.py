@@ -13,12 +13,11 @@ from ...study.descriptive import OVERALL, Baseline
 from ...summary import Steps
 from ..census import encoding_of
 from ..shared import SharedModel
+from ..shares import TABLE_GROUPS
 from .columns import Grouping, Levels, Numbers
 from .uncertain import DIVISOR, Uncertain
 
 KIND = "noisy table"
-SIZES = 0.05
-"""The share that counts the groups."""
 NUMERIC = 3
 """A numeric column gets this many times a category's share, for its mean, its spread and its quartiles."""
 LONG_TAIL = (
@@ -43,9 +42,9 @@ def table_noisily(
     columns, inside = question.schema.columns, question.in_subset(cells.values)
     groups = Grouping(np.where(inside, question.group_of(cells.values), -1), len(question.groups) + 1)
     ranges = {at: census.profiles[at].histogram or _declared(columns[at]) for at in question.columns}
-    unit = share * (1 - SIZES) / sum(NUMERIC if each else 1 for each in ranges.values())
+    unit = share * (1 - TABLE_GROUPS) / sum(NUMERIC if each else 1 for each in ranges.values())
     signal = census.rows / len(question.groups) / mechanism.noise(unit)
-    asked: list[dict[str, Query]] = [{"groups": groups.counts(0 * cells.groups, 1, share * SIZES)}]
+    asked: list[dict[str, Query]] = [{"groups": groups.counts(0 * cells.groups, 1, share * TABLE_GROUPS)}]
     parts = [
         Numbers(columns[at], each, signal) if each else Levels(columns[at]) for at, each in ranges.items()
     ]

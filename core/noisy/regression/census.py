@@ -12,10 +12,11 @@ from ...privacy.queries import Counts, Query
 from ...schema import Cells, Flags, Floats, Indices, Schema
 from ...study.formula import OUTSIDE, Formula
 from ...summary import Steps
-from . import shares
+from .. import shares
 from .margins import CLEAR, LIKELY, OCTAVES, SURE, Levels, Margin, Search, from_octaves
 from .purse import Purse
 
+MOST_HISTOGRAMS = 7
 USED, IMPOSSIBLE = "used", "the outcome is one that the family cannot have"
 USES = (USED, OUTSIDE, "the outcome is empty", IMPOSSIBLE, "a term has no value")
 
@@ -72,11 +73,11 @@ def take_tally(cells: Cells, formula: Formula, use: Indices, purse: Purse) -> St
         _, which, rows = np.unique(cells.patients, return_inverse=True, return_counts=True)
         several = rows[which] > 1
     queries = {
-        "rows by use": Counts(use[None], len(USES), share=shares.USE, labels=USES),
+        "rows by use": Counts(use[None], len(USES), share=shares.ROWS_BY_USE, labels=USES),
         "kinds of rows": Counts(
             np.where((use == 0) & np.array([gaps, several]), [[0], [1]], -1),
             2,
-            share=shares.TRAITS,
+            share=shares.KINDS_OF_ROWS,
             labels=("with a gap", "one of several of a patient"),
         ),
     }
@@ -101,7 +102,7 @@ def learn_margins(variables: Sequence[Variable], purse: Purse, share: float) -> 
     """None for a number that is lost in the noise. `share` pays for the first look."""
     found = yield from _first_look(variables, purse, share)
     looked = False
-    for left in reversed(range(shares.MOST_HISTOGRAMS)):
+    for left in reversed(range(MOST_HISTOGRAMS)):
         if not (searches := {k: each for k, each in enumerate(found) if isinstance(each, Search)}):
             break
         # Crowded bins are cut up first, cheaply, so that one good histogram can serve all the numbers.
@@ -141,7 +142,7 @@ def _first_look(
     }
     queries: dict[str, Query] = {"margins": _in_one_list(lists, share)}
     if numbers:
-        queries["whole numbers"] = _in_one_list(numbers, shares.WHOLE)
+        queries["whole numbers"] = _in_one_list(numbers, shares.WHOLE_NUMBERS)
     totals = yield from purse.release(queries)
     noise, found = purse.noise(queries["margins"]), list[Margin | Search | None]()
     fractions = dict(zip(numbers, totals.get("whole numbers", np.empty(0))[1::2], strict=True))

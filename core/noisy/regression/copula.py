@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...methods.encoding import Encoding
-from ...schema import Flags, Floats
+from ...schema import Flags, Floats, Indices
 from .margins import Levels, Margin
 
 # Correlations between columns are weakened until every direction keeps this much variance.
@@ -84,7 +84,7 @@ class Copula:
         return slopes, np.maximum(correlation[wanted][:, wanted] - slopes @ cross, 0)
 
 
-def _patterns(gaps: Flags) -> list[tuple[Flags, np.ndarray]]:
+def _patterns(gaps: Flags) -> list[tuple[Flags, Indices]]:
     """Each pattern of gaps, with the rows that have it."""
     rows = np.flatnonzero(gaps.any(axis=0))
     rows = rows[np.lexsort(np.packbits(gaps[:, rows], axis=0))]
@@ -92,22 +92,21 @@ def _patterns(gaps: Flags) -> list[tuple[Flags, np.ndarray]]:
     return [(gaps[:, alike[0]], alike) for alike in np.split(rows, starts) if len(alike)]
 
 
-def _flagged(margin: Levels) -> np.ndarray:
+def _flagged(margin: Levels) -> Indices:
     return np.delete(np.arange(len(margin.values)), margin.counts.argmax())
 
 
-def _flags(margin: Levels, levels: np.ndarray) -> Floats:
+def _flags(margin: Levels, levels: Indices) -> Floats:
     shares = margin.shares[flagged := _flagged(margin)][:, None]
     return np.asarray(((levels == flagged[:, None]) - shares) / np.sqrt(shares * (1 - shares)))
 
 
-def _draw_levels(margin: Levels, expected: Floats, uniform: Floats) -> np.ndarray:
+def _draw_levels(margin: Levels, expected: Floats, uniform: Floats) -> Indices:
     shares = margin.shares[flagged := _flagged(margin)][:, None]
     chances = shares + expected * np.sqrt(shares * (1 - shares))
     reached = np.cumsum(np.maximum(np.vstack([chances, 1 - chances.sum(axis=0)]), 0), axis=0)
-    return np.take(
-        np.append(flagged, margin.counts.argmax()), np.sum(reached[:-1] < uniform * reached[-1], axis=0)
-    )
+    places = np.sum(reached[:-1] < uniform * reached[-1], axis=0)
+    return np.asarray(np.append(flagged, margin.counts.argmax())[places])
 
 
 def _picks(position: int, margin: Margin, encoding: Encoding) -> Floats:

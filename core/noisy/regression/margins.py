@@ -49,7 +49,7 @@ class Levels:
         return self.counts / self.count
 
     def quantiles(self, scores: Floats) -> Floats:
-        return self.values[np.searchsorted(np.cumsum(self.shares)[:-1], ndtr(scores))]
+        return np.asarray(self.values[np.searchsorted(np.cumsum(self.shares)[:-1], ndtr(scores))])
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from ...privacy.mechanism import Mechanism
 from ...privacy.queries import Query
 from ...schema import Floats
 from ...summary import Steps
+from ..shares import ALMOST
 
 KIND = "noisy regression"
 
@@ -17,7 +18,7 @@ class Purse:
     def __init__(self, mechanism: Mechanism, name: str, share: float) -> None:
         self._mechanism, self._name, self._share = mechanism, name, share
         self.sites = mechanism.sites
-        self.left = 1 - 1e-6  # A hair is left over, against rounding.
+        self.left = ALMOST
 
     def noise(self, query: Query, *, kept: bool = False) -> float:
         """The standard deviation of each entry of its total."""

@@ -8,11 +8,11 @@ import numpy as np
 from ...cells.fingerprints import Prints
 from ...methods.encoding import Encoding
 from ...privacy.queries import Query
-from ...schema import Cells, Flags, Floats
+from ...schema import Cells, Flags, Floats, Indices
 from ...study.formula import Design, Formula
 from ...summary import Steps
+from .. import shares
 from ..shared import Moments
-from . import shares
 from .basis import Basis, lengths
 from .census import Tally, Unanswerable, Variable, learn_margins, take_tally
 from .copula import Copula
@@ -43,7 +43,7 @@ class Fit:
 
 
 def survey(
-    cells: Cells, use: np.ndarray, formula: Formula, shared: tuple[Encoding, Moments], purse: Purse
+    cells: Cells, use: Indices, formula: Formula, shared: tuple[Encoding, Moments], purse: Purse
 ) -> Steps[Setting]:
     (encoding, moments), used = shared, use == 0
     if not formula.inputs:
@@ -54,7 +54,7 @@ def survey(
     if formula.family != "cox":
         levels = ("no event", "event") if formula.family == "binomial" else ()
         variables.append(Variable(str(formula.response), np.where(used, design.y, np.nan), levels))
-    found = yield from learn_margins(variables, purse, shares.OCTAVES)
+    found = yield from learn_margins(variables, purse, shares.MARGINS)
     margins = [_required(each.name, margin) for each, margin in zip(variables, found, strict=True)]
     outcome: Outcome
     if formula.family == "cox":
@@ -64,7 +64,7 @@ def survey(
     else:
         outcome = Poisson(margins[-1]) if formula.family == "poisson" else Gaussian(margins[-1])
     copula = Copula(dict(zip(inputs, margins, strict=False)), encoding, moments.within)
-    noise = purse.unit_noise(shares.OCTAVES) * math.sqrt(len(variables))
+    noise = purse.unit_noise(shares.MARGINS) * math.sqrt(len(variables))
     return Setting(formula, encoding.table, tally, copula, outcome, noise, moments.worth)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ...randomness import shared_stream
-from ...schema import Floats, Schema
+from ...schema import Floats, Indices, Schema
 from ...study.formula import Design, Formula
 from .census import Tally
 from .copula import Copula
@@ -68,7 +68,7 @@ class Setting:
         return copula.draw(np.full((copula.width, SYNTHETIC_ROWS), np.nan), uniforms, np.zeros(copula.width))
 
     @cached_property
-    def _defined(self) -> np.ndarray:
+    def _defined(self) -> Indices:
         return self._design(self._values).complete_rows()
 
     def _design(self, values: Mapping[int, Floats]) -> Design:

@@ -9,7 +9,7 @@ import numpy as np
 from ...cells.fingerprints import Prints
 from ...privacy.queries import Products, Scatter, Sum
 from ...schema import Floats
-from . import shares
+from .. import shares
 from .basis import Basis
 from .estimate import LONGEST_STEP, Estimate
 from .purse import Purse

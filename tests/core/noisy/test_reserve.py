@@ -303,6 +303,15 @@ def test_the_docs_have_the_table_of_shares():
         "Means and covariances": (1 - shares.CENSUS) * batch,
         "Each count of a patient for an analysis": shares.TALLY * question,
         "An analysis's fit": shares.FIT * question,
+        "Counts of rows": shares.ROWS_BY_USE + shares.KINDS_OF_ROWS,
+        "Margins of its columns": shares.MARGINS + shares.WHOLE_NUMBERS + shares.HISTOGRAM,
+        "Each closer look": shares.CLOSER_LOOK,
+        "For Cox, the times": shares.SURVIVAL_TIMES + shares.WHOLE_NUMBERS + shares.HISTOGRAM,
+        "Sites' own centres": shares.TERM_MEANS + shares.VARIATION + 3 * shares.INTERCEPT,
+        "With gaps, sites' own means": shares.COLUMN_MEANS,
+        "With gaps, the dispersion": 4 * shares.DISPERSION,
+        "The curvature": sum(shares.INFORMATION),
+        "Robust errors": shares.SCORE_PRODUCTS,
     }
     lines = (ROOT / "docs/budget.md").read_text().splitlines()
     for name, share in table.items():
