@@ -123,7 +123,7 @@ def add_up(
     ]
     parts = {
         "score": Part(np.array([each.scores.sum(axis=1) for each in own]).T, labels),
-        "size": Part(np.mean(sizes, axis=0), ("rows", "freedom", "weight", "log-likelihood")),
+        "size": Part(np.mean(sizes, axis=0).astype(float), ("rows", "freedom", "weight", "log-likelihood")),
     }
     if information is None:
         mean = np.asarray(np.mean([each.information for each in own], axis=0), dtype=float)
