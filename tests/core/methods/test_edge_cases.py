@@ -154,6 +154,7 @@ def test_category_constant_within_each_group(impute):
     assert impute(GAPPY.assign(region=region.mask(EVERY_SIXTH))).region.tolist() == region.tolist()
 
 
+@pytest.mark.slow
 def test_two_hundred_levels(impute):
     truth = mixed(sizes=(200, 200))
     truth["code"] = pd.Categorical([f"k{i // 2}" if i % 2 else "common" for i in truth.index])
