@@ -123,15 +123,16 @@ def add_up(
     ]
     parts = {
         "score": Part(np.array([each.scores.sum(axis=1) for each in own]).T, labels),
-        "size": Part(np.mean(sizes, axis=0).astype(float), ("rows", "freedom", "weight", "log-likelihood")),
+        "size": Part(np.mean(sizes, axis=0), ("rows", "freedom", "weight", "log-likelihood")),
     }
     if information is None:
-        mean = np.asarray(np.mean([each.information for each in own], axis=0), dtype=float)
+        mean = np.mean([each.information for each in own], axis=0)
         parts["information"] = Part(mean, labels, symmetric=True)
     if linear:
         parts["squared residuals"] = Part(np.array([each.squares for each in own]))
     elif ridge:
-        parts["sites where not 0 or 1"] = Part(1.0 * ~np.isin(designs[0].x, (0, 1)).all(axis=1), labels)
+        flags = np.isin(designs[0].x, (0, 1)).all(axis=1)
+        parts["sites where not 0 or 1"] = Part(np.where(flags, 0.0, 1.0), labels)
     totals = yield Summary(KIND, parts, wide=True)
 
     rows, freedom, weight, log = totals["size"].tolist()
