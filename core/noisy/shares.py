@@ -61,6 +61,7 @@ SCORES = (0.05, 0.08, 0.17, 0.3, 0.4)
 
 # Shares of the fit of survival curves, and of a baseline table, that count the groups.
 CURVE_GROUPS, TABLE_GROUPS = 0.2, 0.05
+"""Added up from a histogram, a group's size would be far noisier."""
 NUMERIC_COLUMN = {"levels": 1 / 6, "sum": 1 / 4, "squares": 1 / 4, "bins": 1 / 3}
 """Of what a numeric column of a baseline table gets."""
 
