@@ -7,6 +7,7 @@ import typer
 
 from ..core.errors import InputError
 from . import options as o
+from .console import warn
 
 DRAWS = 20
 
@@ -127,7 +128,7 @@ def impute(
     if context.info_name == "analyze" and not (formula or study):
         raise InputError("There is nothing to analyse. Give --formula, or a study that has an [[analysis]].")
     if not formula and any(value for key, value in analysis.items() if value != o.Family.gaussian):
-        raise InputError("The options of an analysis need --formula. Give it, or put them in the study.")
+        warn("The options of an analysis need --formula, and are ignored. Give it, or put them in the study.")
     if formula and not study:
         model |= {"method": model["method"] or "auto", "draws": DRAWS if draws is None else draws}
     results = impute_paths(
