@@ -111,7 +111,7 @@ def approve(
 
 def _show_outlook(party: "Home", before: "Study | None", after: "Study") -> None:
     from ..storage.privacy import read_account, read_shared_model
-    from ..tasks.outlook import next_spending, outdated_by
+    from ..tasks.looking.outlook import next_spending, outdated_by
 
     if not (after.noisy or (before and before.noisy)):
         return

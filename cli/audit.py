@@ -201,7 +201,7 @@ def page(
     from ..report.officer import officers_page
     from ..storage.home import Home
     from ..storage.outputs import staged
-    from ..tasks.history import history_of
+    from ..tasks.looking.history import history_of
 
     party = Home(home)
     party.require(coordinator=False)

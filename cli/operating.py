@@ -40,7 +40,7 @@ def check(
     from ..flows.plumbing.connection import check_server
     from ..storage.home import Home
     from ..storage.study_file import read_study
-    from ..tasks.readiness import attempt, check_party
+    from ..tasks.looking.readiness import attempt, check_party
 
     party = Home(home)
     checks = list(check_party(party, read_study(study) if study else party.approved() or party.study()))

@@ -24,7 +24,7 @@ class Form(StrEnum):
 def status(home: o.HomeFolder = Path(), form: Annotated[Form, typer.Option("--format")] = Form.table) -> None:
     """Show the current run, who is late, recent outcomes, the analyses and the budget. Needs no Prefect."""
     from ..storage.home import Home
-    from ..tasks.status import status_of
+    from ..tasks.looking.status import status_of
 
     party = Home(home)
     found = status_of(party, party.approved() or party.study())

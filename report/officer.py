@@ -8,7 +8,7 @@ from ..core.privacy import wording
 from ..core.release import RELEASE
 from ..core.study import COORDINATOR
 from ..crypto.identity import fingerprint
-from ..tasks.history import History
+from ..tasks.looking.history import History
 from .templates import TEMPLATES, read
 
 

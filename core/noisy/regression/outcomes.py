@@ -46,6 +46,8 @@ class Binomial:
     """The standard deviation of a weak prior on a coefficient. It only keeps hopeless terms finite."""
     site_spread = 0.5
     """How far sites' intercepts are expected to differ."""
+    misfit = 0.0
+    """The relative error in all slopes that the family's approximations may bring."""
     caps: tuple[float, float] | None = None
 
     def __init__(self, margin: Margin) -> None:
@@ -118,9 +120,12 @@ class Cox(Binomial):
     """
 
     FADING = 1.5
+    BASELINE_MISFIT = 0.1
+    """The relative error in the baseline's shape. It reaches the slopes as far as patients have the event."""
 
     def __init__(self, event_times: Margin, censoring_times: Margin | None, patients: float) -> None:
         share = min(event_times.count / patients, 1) if censoring_times else 1
+        self.misfit = self.BASELINE_MISFIT * share
         events = event_times.quantiles(_SAMPLE)
         others = censoring_times.quantiles(_SAMPLE) if censoring_times else np.full(len(events), events.max())
         self._times, which = np.unique(np.concatenate([events, others]), return_inverse=True)

@@ -28,6 +28,8 @@ from .site import MAX_DEVIATION, SMALL_SITE, SiteFit, own_mean
 CLIPPED_SQUARE = 0.92
 # How far a site's mean is expected to lie from the pooled one, as a share of the variance.
 SITE_VARIANCE = 0.05
+# A lower bound on the rows would leave a rare level out of a site's centre.
+MIN_CENTRE_BOUND = 2.0
 
 
 @dataclass(frozen=True)
@@ -175,7 +177,7 @@ def _column_means(cells: Cells, used: Flags, setting: Setting, purse: Purse) -> 
 def _within_sites(site: SiteFit, basis: Basis, setting: Setting, purse: Purse) -> Steps[tuple[Basis, float]]:
     """The basis without the terms that are constant at each site, and the noise in the sites' centres."""
     terms, patients = setting.synthetic.x, setting.tally.patients
-    bound = float(np.quantile(lengths(basis(terms)[1:]), 0.95))
+    bound = max(float(np.quantile(lengths(basis(terms)[1:]), 0.95)), MIN_CENTRE_BOUND)
     noise = bound * 1.25**0.5 * purse.unit_noise(shares.TERM_MEANS, kept=True)
     if patients / purse.sites < SMALL_SITE * noise / (bound / 2) / 2:
         raise Unanswerable(
@@ -185,7 +187,10 @@ def _within_sites(site: SiteFit, basis: Basis, setting: Setting, purse: Purse) -
     site.find_centre(basis, bound, purse)
     query = site.variation(basis)
     seen = (yield from purse.release({"variation within sites": query}))["variation within sites"] / patients
-    overall = np.minimum(basis.standardised(terms) ** 2, MAX_DEVIATION).mean(axis=1)
+    # Clipping moves a site's centre from its mean toward its median, so either may be what `seen` is about.
+    standard = basis.standardised(terms)
+    around = np.array([standard, standard - np.median(standard, axis=1, keepdims=True)])
+    overall = np.minimum(around**2, MAX_DEVIATION).mean(axis=2).min(axis=0)
     centres = (noise * purse.sites / patients) ** 2 * np.sum(basis.to_standardised**2, axis=1)
     spread = math.hypot(purse.noise(query), setting.count_noise) / patients
     constant = (seen < np.minimum(3 * spread + 2 * centres + 0.02, overall / 2)) & (

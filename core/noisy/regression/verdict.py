@@ -21,8 +21,6 @@ MAX_REACH = 0.75
 MAX_FROM_CURVATURE = 1.0
 # How wrong the correlations behind the candidates for gaps may be, however many patients there are.
 COPULA_MISFIT = 0.12
-# A Cox model's baseline hazard is rough, and has one shape at all sites. That may scale the slopes by this.
-BASELINE_MISFIT = 0.03
 
 REMEDY = "wait for more patients, or mark the analysis as exact."
 ALIASED = "It cannot be estimated: no row has it, or it follows from earlier terms or from the site."
@@ -50,7 +48,7 @@ def answer_from(analysis: Analysis, fit: Fit) -> Answer:
     estimate, formula, tally = fit.estimate, fit.setting.formula, fit.setting.tally
     further = np.diag(np.where(np.arange(estimate.basis.size), _from_centres(fit), 0.0))
     sandwich, gain = estimate.posterior(estimate.parameters, further)
-    baseline = BASELINE_MISFIT * estimate.parameters * (formula.family == "cox")
+    baseline = estimate.outcome.misfit * estimate.parameters
     parts = _Parts(further, sandwich, estimate.from_curvature(sandwich, gain), dict(_from_tails(fit)))
     mapping = np.full((len(formula.labels), estimate.basis.size), np.nan)
     mapping[estimate.basis.kept] = estimate.basis.to_coefficients[1:]

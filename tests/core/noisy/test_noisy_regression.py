@@ -159,3 +159,10 @@ def test_a_number_that_fills_one_octave_is_not_lost_among_few_patients():
 
     errors = [answered("y ~ age", "gaussian", columns, patients=450)[0].error for _ in range(6)]
     assert errors.count(None) >= 5
+
+
+def test_a_rare_flag_is_not_taken_to_be_constant_at_each_site():
+    def columns(x, site, random):
+        return {"rare": 1 * (x > 1.7), "y": 1.5 * (x > 1.7) + random.standard_normal(len(x))}
+
+    assert [answered("y ~ rare", "gaussian", columns, patients=3000)[0].error for _ in range(8)] == [None] * 8

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 
-from ..core.noisy import shares
-from ..core.noisy.asking import relearning_day
-from ..core.noisy.questions import answers_to, study_changes
-from ..core.noisy.shared import SharedModel
-from ..core.noisy.sharing import Occasion
-from ..core.noisy.standing import ASK_AGAIN, cannot_pay
-from ..core.privacy.account import Account
-from ..core.study import Study
+from ...core.noisy import shares
+from ...core.noisy.asking import relearning_day
+from ...core.noisy.questions import answers_to, study_changes
+from ...core.noisy.shared import SharedModel
+from ...core.noisy.sharing import Occasion
+from ...core.noisy.standing import ASK_AGAIN, cannot_pay
+from ...core.privacy.account import Account
+from ...core.study import Study
 
 ADD_A_RESERVE = (
     "This study has no reserve, so a patient's whole budget goes in one run, and no later question can use "

@@ -9,24 +9,24 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..core.analyses.answer import Answer
-from ..core.noisy.shared import StoredAnswer
-from ..core.noisy.shares import budget_of
-from ..core.noisy.sharing import Occasion
-from ..core.noisy.standing import AT_THIS_SITE, standing
-from ..core.privacy import wording
-from ..core.schema import Record
-from ..core.study import COORDINATOR, Study
-from ..crypto.bodies import Abort, explain
-from ..crypto.chain import HELLO_STEP, KEY_STEP, present_at
-from ..crypto.errors import BadMessage
-from ..crypto.messages import file_name
-from ..storage.home import Home
-from ..storage.outputs import LAST
-from ..storage.privacy import read_account, read_shared_model
-from . import patients
-from .audit import Archive, Missing
-from .party import is_stale
+from ...core.analyses.answer import Answer
+from ...core.noisy.shared import StoredAnswer
+from ...core.noisy.shares import budget_of
+from ...core.noisy.sharing import Occasion
+from ...core.noisy.standing import AT_THIS_SITE, standing
+from ...core.privacy import wording
+from ...core.schema import Record
+from ...core.study import COORDINATOR, Study
+from ...crypto.bodies import Abort, explain
+from ...crypto.chain import HELLO_STEP, KEY_STEP, present_at
+from ...crypto.errors import BadMessage
+from ...crypto.messages import file_name
+from ...storage.home import Home
+from ...storage.outputs import LAST
+from ...storage.privacy import read_account, read_shared_model
+from .. import patients
+from ..audit import Archive, Missing
+from ..party import is_stale
 
 RECENT = 10
 Stage = Literal["running", "whole", "failed", "abandoned"]

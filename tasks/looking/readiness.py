@@ -12,13 +12,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
 
-from ..core.errors import InputError
-from ..core.study import COORDINATOR, Study
-from ..crypto.errors import ProtocolError
-from ..crypto.messages import file_name
-from ..storage.exchange import Bucket, Folder
-from ..storage.home import Home
-from ..storage.remedies import diagnose
+from ...core.errors import InputError
+from ...core.study import COORDINATOR, Study
+from ...crypto.errors import ProtocolError
+from ...crypto.messages import file_name
+from ...storage.exchange import Bucket, Folder
+from ...storage.home import Home
+from ...storage.remedies import diagnose
 
 # Parties judge from each other's times whether a run is still open.
 MAX_SKEW_SECONDS = 60

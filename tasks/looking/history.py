@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from itertools import count, takewhile
 
-from ..core.noisy.shares import budget_of
-from ..core.privacy import wording
-from ..core.study import Study
-from ..storage.home import APPROVED, Home
-from ..storage.patients import read_patients
-from ..storage.privacy import read_account, read_spent
-from . import patients
+from ...core.noisy.shares import budget_of
+from ...core.privacy import wording
+from ...core.study import Study
+from ...storage.home import APPROVED, Home
+from ...storage.patients import read_patients
+from ...storage.privacy import read_account, read_spent
+from .. import patients
 
 
 @dataclass(frozen=True)
