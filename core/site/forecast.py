@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from ..analyses import newton
 from ..analyses.answer import Answer
 from ..analyses.regressions.fitting import Regression
-from ..methods.encoding import Encoding
+from ..methods.encoding import Encoding, Profile
 from ..noisy import shares
 from ..noisy.answers import answer_noisily
 from ..noisy.encoding import pooled_encoding
@@ -20,7 +20,7 @@ from ..noisy.shared import SharedModel
 from ..privacy.account import Account, patient_keys
 from ..privacy.mechanism import Keeper, Mechanism
 from ..randomness import local_stream
-from ..schema import Cells, Record
+from ..schema import Cells, Floats, Record
 from ..study import Plan
 from ..study.analysis import Analysis
 from ..study.descriptive import DESCRIPTIVE
@@ -122,7 +122,7 @@ def _source(
     enough = len(formula.design(own.values).complete_rows()) >= MIN_OWN_ROWS
     if enough and (visits or not (modelled and model.worth)):
         return OWN_ROWS, _resampler(own, formula)
-    return (MODEL, _synthesiser(formula, encoding, model)) if modelled else None
+    return (MODEL, _synthesiser(formula, encoding, model, own)) if modelled else None
 
 
 def _resampler(own: Cells, formula: Formula) -> Sampler:
@@ -139,9 +139,11 @@ def _resampler(own: Cells, formula: Formula) -> Sampler:
     return sample
 
 
-def _synthesiser(formula: Formula, encoding: Encoding, model: SharedModel) -> Sampler:
+def _synthesiser(formula: Formula, encoding: Encoding, model: SharedModel, own: Cells) -> Sampler:
     copula = Copula(
-        {at: _margin(encoding, at) for at in formula.columns}, encoding, model.moments(encoding).within
+        {at: _margin(encoding.profiles[at], own.values[at]) for at in formula.columns},
+        encoding,
+        model.moments(encoding).within,
     )
     noise = max(each.noise for each in model.margins)
     absent = {at: encoding.rows - encoding.profiles[at].observed for at in formula.inputs}
@@ -160,14 +162,18 @@ def _synthesiser(formula: Formula, encoding: Encoding, model: SharedModel) -> Sa
     return sample
 
 
-def _margin(encoding: Encoding, position: int) -> Margin:
-    profile = encoding.profiles[position]
+def _margin(profile: Profile, own: Floats) -> Margin:
+    """Noise can hide that a column is whole, or a flag, where the site's own values show it."""
     if not (histogram := profile.histogram):
         return Levels(np.array(profile.levels, dtype=float), profile.centre)
-    table = histogram.quantiles(ndtr(SCORES))
-    if histogram.unit and np.ptp(table := np.floor(table)) == 1:
-        return Levels(table[[0, -1]], np.array([1 - (high := profile.centre[0] - table[0]), high]).clip(1e-3))
-    return Numbers(table, profile.observed, bool(histogram.unit))
+    table, own = histogram.quantiles(ndtr(SCORES)), own[own == own]
+    whole = bool(histogram.unit or (len(own) and (own == np.floor(own)).all()))
+    if whole and np.isin(own, (0, 1)).all() and np.isin(np.floor(table[np.abs(SCORES) < 1.5]), (0, 1)).all():
+        ones = float(
+            np.clip(histogram.counts[histogram.edges[1:] > 1].sum() / histogram.counts.sum(), 1e-3, 0.999)
+        )
+        return Levels(np.array([0.0, 1.0]), np.array([1 - ones, ones]))
+    return Numbers(np.floor(table) if histogram.unit else table, profile.observed, whole)
 
 
 def _rehearsed(
