@@ -72,21 +72,23 @@ def public_text(party: str, error: Exception) -> str:
 
 def at_fault(party: str, error: Exception) -> tuple[str, ...]:
     """Who must mend something. No one is named where the party that noticed may be blameless."""
-    abort = _abort_for(party, error)
-    if abort.reason in ("timeout", "release"):
-        return abort.absent
-    return () if abort.reason in ("message", "total", "drift", "stopped") else (abort.party, *abort.absent)
+    reason, absent = _reason(error), _absent(error)
+    if isinstance(error, Aborted):
+        party, reason, absent = error.abort.party, error.abort.reason, error.abort.absent
+    if reason in ("timeout", "release"):
+        return absent
+    return () if reason in ("message", "total", "drift", "stopped") else (party, *absent)
 
 
 def _abort_for(party: str, error: Exception) -> Abort:
     """All that other parties are told of it."""
     if isinstance(error, Aborted):
         return error.abort
-    return Abort(
-        party=party,
-        reason=_reason(error),
-        absent=error.parties if isinstance(error, TimedOut | OtherRelease) else (),
-    )
+    return Abort(party=party, reason=_reason(error), absent=_absent(error))
+
+
+def _absent(error: Exception) -> tuple[str, ...]:
+    return error.parties if isinstance(error, TimedOut | OtherRelease) else ()
 
 
 def _reason(error: Exception) -> Reason:
