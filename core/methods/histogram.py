@@ -66,7 +66,7 @@ def count_in(values: Floats, edges: Floats, unit: float) -> Floats:
         places = numbers - edges[0]
         places *= GRID / max(edges[-1] - edges[0], 1e-100)
         np.fmin(places.clip(0, GRID, out=places), GRID + 1, out=places)  # Gaps come last.
-        return places.astype(np.intp)
+        return np.asarray(places, dtype=np.intp)
 
     cells, cut_cells, is_cut = cells_of(values), cells_of(cuts), np.zeros(GRID + 2, dtype=bool)
     is_cut[cut_cells] = True

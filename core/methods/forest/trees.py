@@ -75,7 +75,7 @@ class Trees(Record):
     def fits(self, features: int, outputs: int) -> bool:
         """Whether every walk stays within its own tree, and ends as soon as in a forest that a run grew."""
         count, leaves = len(self.features), self.features < 0
-        sizes: Indices = np.diff(np.append(self.roots, count).astype(np.intp))
+        sizes = np.asarray(np.diff(self.roots, append=count), dtype=np.intp)
         if not (
             0 < len(sizes) <= MAX_TREES
             and self.roots[0] == 0
