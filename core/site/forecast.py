@@ -208,8 +208,9 @@ def _exact_widths(formula: Formula, study: Sequence[Cells]) -> list[float]:
     complete = sum(len(each.complete_rows()) for each in designs) / max(
         sum(np.isfinite(each.y).sum() for each in designs), 1
     )
-    variances = np.diag(fit.estimate.covariance) * complete
-    return list(np.where((variances > 0) & (fit.error is None), WIDTH * np.sqrt(np.abs(variances)), np.nan))
+    variances, separated = np.diag(fit.estimate.covariance) * complete, fit.estimate.drifting
+    known = (variances > 0) & ~separated & (fit.estimate.converged or separated.any())
+    return list(np.where(known, WIDTH * np.sqrt(np.abs(variances)), np.nan))
 
 
 def _typical(widths: Sequence[Sequence[float]]) -> list[float | None]:

@@ -1,5 +1,6 @@
 """Noisy regressions on synthetic tables with the hazards of real registries."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +8,16 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from benchmarks.registries import Case, exact_fit, noisy_answer, synthetic_cases, trial
+from benchmarks.registries import Case, exact_fit, noisy_answer, seeded_noise, synthetic_cases, trial
 
 CASES = {each.name: each for each in synthetic_cases()}
+
+
+@pytest.fixture(autouse=True)
+def noise(request):
+    """Only the slow test of coverage has the real sampler, so that a single run cannot fail by chance."""
+    with nullcontext() if request.node.get_closest_marker("slow") else seeded_noise():
+        yield
 
 
 def answered(formula, family, columns, patients=4500, **options):
