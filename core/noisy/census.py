@@ -12,7 +12,7 @@ from ..methods.census import NOTHING
 from ..methods.encoding import Encoding, Profile
 from ..methods.histogram import Histogram, bin_names, bins_of
 from ..privacy.mechanism import Mechanism
-from ..privacy.queries import Counts
+from ..privacy.queries import Counts, in_one_list
 from ..records import Array
 from ..schema import MAX_MAGNITUDE, Cells, Column, Flags, Floats, Indices, Record, Schema, fold
 from ..summary import Steps
@@ -134,7 +134,7 @@ def count(
 ) -> Steps[tuple[list[Margin], float]]:
     """Each column's margin with this run's patients added, and their number."""
     pairs = list(zip(schema.columns, cells.values, strict=True))
-    tallies = _in_one_list(
+    tallies = _by_column(
         {
             column: (bins_of(values, OCTAVES), bin_names(OCTAVES))
             if column.numeric
@@ -150,7 +150,7 @@ def count(
         if column.numeric
     }
     if numbers:
-        queries["whole numbers"] = _in_one_list(numbers, WHOLE)
+        queries["whole numbers"] = _by_column(numbers, WHOLE)
     totals = yield from mechanism.release("noisy counts", queries)
 
     patients, noise = float(totals["patients"][0]), mechanism.noise(COUNTS) * tallies.sensitivity
@@ -183,7 +183,7 @@ def locate(cells: Cells, margins: list[Margin], patients: float, mechanism: Mech
         noise = mechanism.noise(share) * math.sqrt(len(wanted))
         edges = {j: _finer(each, min(each.counts.sum(), patients) / noise) for j, each in wanted.items()}
         lists = {margins[j].column: (bins_of(cells.values[j], at), bin_names(at)) for j, at in edges.items()}
-        totals = yield from mechanism.release("noisy histograms", {"bins": _in_one_list(lists, share)})
+        totals = yield from mechanism.release("noisy histograms", {"bins": _by_column(lists, share)})
         pieces = np.split(totals["bins"], np.cumsum([len(at) - 1 for at in edges.values()])[:-1])
         for (j, at), counts in zip(edges.items(), pieces, strict=True):
             found[j] = updated(found[j], at, counts, noise)
@@ -265,9 +265,5 @@ def _with_neighbours(values: Floats | Flags) -> Floats:
     return np.asarray(padded[:-2] + padded[1:-1] + padded[2:])
 
 
-def _in_one_list(lists: Mapping[Column, tuple[Indices, Sequence[str]]], share: float) -> Counts:
-    places, labels = [], list[str]()
-    for column, (cells, names) in lists.items():
-        places.append(np.where(cells < 0, -1, cells + len(labels)))
-        labels += [f"{column.name}={name}" for name in names]
-    return Counts(np.array(places), len(labels), share=share, labels=labels)
+def _by_column(lists: Mapping[Column, tuple[Indices, Sequence[str]]], share: float) -> Counts:
+    return in_one_list({column.name: each for column, each in lists.items()}, share)

@@ -9,7 +9,7 @@ the patient's own rows, the study, earlier totals, and values that `Mechanism.ke
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +49,18 @@ class Counts(Query):
         if (np.count_nonzero(counts, axis=0) > 1).any():
             raise ValueError("Two lists count in one cell.")
         return Part(counts.sum(axis=0), self.labels)
+
+
+Lists = Mapping[str, tuple[Indices, Sequence[str]]]
+"""For each variable: each row's cell or -1, and the names of the cells."""
+
+
+def in_one_list(lists: Lists, share: float) -> Counts:
+    places, labels = [], list[str]()
+    for variable, (cells, names) in lists.items():
+        places.append(np.where(cells < 0, -1, cells + len(labels)))
+        labels += [f"{variable}={name}" for name in names]
+    return Counts(np.array(places), len(labels), share=share, labels=labels)
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,14 @@
 """An analysis's first rounds: which rows it can use, and the margins of its variables in those."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...analyses.families import is_possible
 from ...methods.histogram import Histogram, bin_names, bins_of
-from ...privacy.queries import Counts, Query
+from ...privacy.queries import Counts, Lists, Query, in_one_list
 from ...schema import Cells, Flags, Floats, Indices, Schema
 from ...study.formula import OUTSIDE, Formula
 from ...summary import Steps
@@ -114,7 +114,7 @@ def learn_margins(variables: Sequence[Variable], purse: Purse, share: float) -> 
         lists = {
             variables[k].name: (bins_of(variables[k].values, at), bin_names(at)) for k, at in edges.items()
         }
-        totals = yield from purse.release({"histograms": _in_one_list(lists, share)})
+        totals = yield from purse.release({"histograms": in_one_list(lists, share)})
         for k, counts in zip(searches, _split(totals["histograms"], lists), strict=True):
             found[k] = searches[k].refined(edges[k], counts, noise)
     return [
@@ -140,9 +140,9 @@ def _first_look(
         for each in variables
         if not each.levels
     }
-    queries: dict[str, Query] = {"margins": _in_one_list(lists, share)}
+    queries: dict[str, Query] = {"margins": in_one_list(lists, share)}
     if numbers:
-        queries["whole numbers"] = _in_one_list(numbers, shares.WHOLE_NUMBERS)
+        queries["whole numbers"] = in_one_list(numbers, shares.WHOLE_NUMBERS)
     totals = yield from purse.release(queries)
     noise, found = purse.noise(queries["margins"]), list[Margin | Search | None]()
     fractions = dict(zip(numbers, totals.get("whole numbers", np.empty(0))[1::2], strict=True))
@@ -153,18 +153,6 @@ def _first_look(
             whole = bool(fractions[each.name] < CLEAR * purse.noise(queries["whole numbers"]))
             found.append(from_octaves(counts, noise, whole, each.limits, each.earlier))
     return found
-
-
-Lists = Mapping[str, tuple[Indices, Sequence[str]]]
-"""For each variable: each row's cell or -1, and the names of the cells."""
-
-
-def _in_one_list(lists: Lists, share: float) -> Counts:
-    places, labels = [], list[str]()
-    for variable, (cells, names) in lists.items():
-        places.append(np.where(cells < 0, -1, cells + len(labels)))
-        labels += [f"{variable}={name}" for name in names]
-    return Counts(np.array(places), len(labels), share=share, labels=labels)
 
 
 def _split(total: Floats, lists: Lists) -> list[Floats]:
