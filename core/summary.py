@@ -25,14 +25,13 @@ class Part:
     symmetric: bool = False
 
     def flatten(self) -> Floats:
-        return self.values[np.tril_indices(len(self.values))] if self.symmetric else self.values.ravel()
+        return self.values[np.tri(len(self.values), dtype=bool)] if self.symmetric else self.values.ravel()
 
     def unflatten(self, flat: Floats) -> Floats:
         if not self.symmetric:
             return flat.reshape(self.values.shape)
-        matrix = np.empty_like(self.values)
-        rows, columns = np.tril_indices(len(matrix))
-        matrix[rows, columns] = matrix[columns, rows] = flat
+        matrix, lower = np.empty_like(self.values), np.tri(len(self.values), dtype=bool)
+        matrix[lower] = matrix.T[lower] = flat
         return matrix
 
     @property

@@ -12,13 +12,12 @@ import numpy as np
 from scipy.special import chdtr
 
 from ..methods.encoding import Encoding
-from ..privacy.mechanism import Mechanism
 from ..privacy.queries import Query, Scatter
 from ..schema import Floats
 from ..summary import Steps
 from . import shares
-from .levels import Levels, observed_shares
-from .rows import TYPICAL_SQUARE, Rows, Whitener
+from .means import Means, observed_shares
+from .rows import TYPICAL_SQUARE, Intake, Whitener
 from .shared import Moments
 
 PRODUCTS = "cross-products"
@@ -36,35 +35,30 @@ VARIANCE_FLOOR = 0.05, 0.7
 MIN_INFORMATION, MAX_OVERSHOOT = 0.35, 1.5
 
 
-def learn_covariance(
-    rows: Rows,
-    moments: Moments,
-    patients: float,
-    mechanism: Mechanism,
-    budget: float,
-    save: Callable[[Moments], None],
-) -> Steps[None]:
-    """Add `patients` more to `moments`, for a share `budget`. Each improvement is saved."""
-    encoding = rows.table.encoding
-    batch = _Batch.planned(encoding, patients, moments.worth, mechanism.noise(budget * LAST_SHARE))
-    levels = Levels(rows, patients, mechanism, budget, times=min(len(batch.schedule), 2))
+def learn_covariance(intake: Intake, moments: Moments, save: Callable[[Moments], None]) -> Steps[None]:
+    """Add the intake's patients to `moments`. Each improvement is saved."""
+    rows, patients, mechanism, encoding = intake.rows, intake.patients, intake.mechanism, intake.encoding
+    batch = _Batch.planned(
+        encoding, patients, moments.effective_rows, mechanism.noise(intake.budget * LAST_SHARE)
+    )
+    means = Means(intake, times=min(len(batch.schedule), 2))
     for number, (centres, products) in enumerate(batch.schedule, start=1):
         whitener, last = Whitener(encoding, moments.within), number == len(batch.schedule)
         for share in centres:
-            rows.centre(mechanism, levels.left * share, moments.mean, whitener)
+            rows.centre(mechanism, means.left * share, moments.mean, whitener)
         residuals = rows.residuals(moments.mean, whitener)
         terms, errors = whitener.whiten @ residuals, whitener.whiten @ rows.gap_errors(whitener)
-        scatter = Scatter(terms, batch.bound, errors, share=levels.left * products, labels=encoding.labels)
+        scatter = Scatter(terms, batch.bound, errors, share=means.left * products, labels=encoding.labels)
         queries: dict[str, Query] = {PRODUCTS: scatter}
         if number == 1 or last:
-            queries |= levels.queries(residuals, last=last)
+            queries |= means.queries(residuals, last=last)
         totals = yield from mechanism.release("noisy covariance", queries)
 
         noise = batch.bound * mechanism.noise(scatter.share) / patients
         moments = replace(
-            levels.updated(moments, queries, totals),
+            means.updated(moments, queries, totals),
             within=batch.covariance(whitener, totals[PRODUCTS], noise),
-            worth=batch.earlier_rows + _effective_rows(encoding, patients, noise),
+            effective_rows=batch.earlier_rows + _effective_rows(encoding, patients, noise),
         )
         save(moments)
 

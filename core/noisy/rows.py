@@ -4,6 +4,7 @@ Nothing here may let one patient's term depend on another patient, except throug
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
@@ -96,3 +97,19 @@ class Rows:
         keys = np.array([fingerprints.of_text(f"{self._secret} {self._uses} {each}") for each in labels])
         words = fingerprints.scramble(keys[:, None] ^ self._tickets)
         return np.asarray(ndtri(((words >> np.uint64(12)) + 0.5) / 2.0**52))
+
+
+@dataclass(frozen=True)
+class Intake:
+    """The patients whom one run adds to the shared model."""
+
+    rows: Rows
+    patients: float
+    """About how many they are, at all sites."""
+    mechanism: Mechanism
+    budget: float
+    """The share that the census has left."""
+
+    @property
+    def encoding(self) -> Encoding:
+        return self.rows.table.encoding

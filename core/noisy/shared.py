@@ -27,7 +27,7 @@ class Moments:
     """The variances of group means. Their covariances are never released."""
     within: Floats
     """The covariance within groups, (P, P); or from the power method, a (P, rank) factor of it."""
-    worth: float
+    effective_rows: float
     """The number of rows that would give `within` as precisely, with no noise."""
 
 
@@ -93,6 +93,7 @@ class SharedModel(Record):
     within: Array = NOTHING
     factored: bool = False
     worth: float = 0
+    """The stored name of `effective_rows`."""
     regressions: dict[str, Coefficients] = Field(default_factory=dict)
     """By family and formula. They are in `answers` too."""
     answers: tuple[StoredAnswer, ...] = ()
@@ -101,6 +102,10 @@ class SharedModel(Record):
     trial: Trial | None = None
     relearnt: date | None = None
     """The study's privacy.relearn when the model was last learnt anew."""
+
+    @property
+    def effective_rows(self) -> float:
+        return self.worth
 
     def with_trial(self) -> Self:
         """With a trial's census, if there is one, so that sites can compare themselves with it."""
@@ -124,7 +129,7 @@ class SharedModel(Record):
             within[np.ix_(ours, ours)] = self.within[np.ix_(theirs, theirs)] / np.outer(scale, scale)
         else:
             within[ours, : self.within.shape[1]] = self.within[theirs, :rank] / scale[:, None]
-        return Moments(mean, between, within, self.worth)
+        return Moments(mean, between, within, self.effective_rows)
 
     def with_moments(self, encoding: Encoding, moments: Moments, *, factored: bool = False) -> Self:
         scale = encoding.scale
@@ -135,7 +140,7 @@ class SharedModel(Record):
                 "between": scale**2 * moments.between,
                 "within": moments.within * scale[:, None] * (1 if factored else scale),
                 "factored": factored,
-                "worth": moments.worth,
+                "worth": moments.effective_rows,
             }
         )
 
@@ -149,7 +154,7 @@ class SharedModel(Record):
             fits &= each.counts.shape == (len(OCTAVES) - 1 if each.column.numeric else each.column.width,)
             fits &= each.noise > 0
         fits &= all(each.covariance.shape == each.beta.shape * 2 for each in self.regressions.values())
-        if not fits or not 0 <= self.worth < 1e12 or (self.between < 0).any():
+        if not fits or not 0 <= self.effective_rows < 1e12 or (self.between < 0).any():
             raise ValueError("its parts do not fit together")
         if width and not self.factored and not _is_a_covariance(self.within):
             raise ValueError("its covariance is impossible")

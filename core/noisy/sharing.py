@@ -20,7 +20,7 @@ from .census import Margin
 from .covariance import learn_covariance
 from .encoding import factor_rank, pooled_encoding
 from .power import learn_components
-from .rows import Rows
+from .rows import Intake, Rows
 from .shared import Moments, SharedModel, Trial
 
 # Patients are summed only once, so they wait until they are enough: this many times the noise in a
@@ -183,7 +183,7 @@ def learn(session: Session, start: SharedModel, fewest: float, tried: Trial | No
 
         left = (1 - (session.spent - before) / mechanism.unit) * shares.ALMOST
         method = learn_covariance if rank is None else learn_components
-        yield from method(rows, start.moments(encoding, rank), patients, mechanism, left, save)
+        yield from method(Intake(rows, patients, mechanism, left), start.moments(encoding, rank), save)
     session.save(margins=tuple(margins))
     return True
 

@@ -120,7 +120,7 @@ def _source(
     modelled = all(len(encoding.profiles[at].centre) for at in formula.columns)
     visits = own.patients is not None and len(np.unique(own.patients)) < len(own)
     enough = len(formula.design(own.values).complete_rows()) >= MIN_OWN_ROWS
-    if enough and (visits or not (modelled and model.worth)):
+    if enough and (visits or not (modelled and model.effective_rows)):
         return OWN_ROWS, _resampler(own, formula)
     return (MODEL, _synthesiser(formula, encoding, model, own)) if modelled else None
 

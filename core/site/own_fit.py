@@ -80,7 +80,7 @@ def sample_at_site(
     pooled, priors = pooled_encoding(plan, shared.margins, sites), []
     bridge = _bridge(table, pooled)
     fitter, tuning = _fitted(table, shared.moments(bridge), sites, FOR_DRAWS, for_draws=True)
-    for number in range(plan.model.draws if pooled.width and shared.worth else 0):
+    for number in range(plan.model.draws if pooled.width and shared.effective_rows else 0):
         random = shared_stream("noisy parameters", number, plan.model.seed or 0, shared.changed)
         drawn = shared.with_moments(pooled, drawn_around(shared.moments(pooled), sites, random))
         priors.append(SharedPrior(table, drawn.moments(bridge), sites, tuning))

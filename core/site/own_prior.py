@@ -59,7 +59,7 @@ class SharedPrior(Prior):
         covariance, self._tuning = shared.within + RIDGE * np.eye(width), tuning or Tuning()
         spread = np.sqrt(_variances(table, seen, np.diag(covariance)))
         self._shared = correlation(covariance) * np.outer(spread, spread)
-        self._shared_rows, self._rows = shared.worth, self._tuning.weight * shared.worth
+        self._shared_rows, self._rows = shared.effective_rows, self._tuning.weight * shared.effective_rows
         self._groups = SHARED_GROUPS * self._rows / (self._rows + HALF_WORTH * width)
         # A column that hardly varies here must not get a steeper slope for it.
         spread = np.maximum(spread, np.sqrt(np.diag(covariance)))
@@ -136,7 +136,7 @@ def _variances(table: Table, seen: Flags, shared: Floats) -> Floats:
 def drawn_around(shared: Moments, sites: int, random: np.random.RandomState) -> Moments:
     """As far from the released moments as the truth may be, for their noise and their sampling error."""
     width = len(shared.mean)
-    freedom = max(shared.worth + DEFAULT_PRIOR * width, 2 * width + 2)
+    freedom = max(shared.effective_rows + DEFAULT_PRIOR * width, 2 * width + 2)
     within = inverse_wishart(shared.within + RIDGE * np.eye(width), freedom, random)
     # As in `Prior.perturb`; and a spread at most triples, or three sites would give wild draws.
     between = shared.between * np.minimum(sites / random.chisquare(max(sites - 1.5, 1), width), 3**2)

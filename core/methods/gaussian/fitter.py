@@ -50,13 +50,13 @@ class _Section:
         imputed = residuals.take(self._gaps) + centre.take(self._gaps)
         self.change, self._imputed = float(np.sum((imputed - self._imputed) ** 2)), imputed
 
-        # Doubt about a group's mean reaches a row's gaps only through their regression on its observed cells.
-        precision, doubt = conditional.precision, groups.covariances
-        passed_on = (groups.gap_covariances @ precision @ doubt).sum(axis=0)
+        # The variance of a group's mean reaches a row's gaps only through their regression on its other cells.
+        precision, variance = conditional.precision, groups.covariances
+        passed_on = (groups.gap_covariances @ precision @ variance).sum(axis=0)
         within = residuals @ residuals.T + groups.gap_covariances.sum(axis=0)
-        within += np.tensordot(table.sizes, doubt, 1) - passed_on - passed_on.T
-        within += conditional.sandwiches(precision @ doubt @ precision)
-        return groups.means.sum(axis=1), groups.means @ groups.means.T + doubt.sum(axis=0), within
+        within += np.tensordot(table.sizes, variance, 1) - passed_on - passed_on.T
+        within += conditional.sandwiches(precision @ variance @ precision)
+        return groups.means.sum(axis=1), groups.means @ groups.means.T + variance.sum(axis=0), within
 
     def draw(self, fit: GaussianFit, random: np.random.Generator) -> Sums:
         table, conditional = self._table, Conditional(self._patterns, fit.within)

@@ -67,7 +67,7 @@ def survey(
         outcome = Poisson(margins[-1]) if formula.family == "poisson" else Gaussian(margins[-1])
     copula = Copula(dict(zip(inputs, margins, strict=False)), encoding, moments.within)
     noise = purse.unit_noise(shares.MARGINS) * math.sqrt(len(variables))
-    return Setting(formula, encoding.table, tally, copula, outcome, noise, moments.worth)
+    return Setting(formula, encoding.table, tally, copula, outcome, noise, moments.effective_rows)
 
 
 def fit(

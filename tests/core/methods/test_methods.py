@@ -144,7 +144,7 @@ def test_totals_that_are_nearly_all_noise_leave_a_site_with_its_own_fit():
     cells = Cells(cells.values, np.arange(len(cells)) % 3, ("a", "b", "c"))
     (census,) = run_in_the_clear([take_census(cells, schema, 0)])
     table, width = census.encoding.encode(cells), len(NUMBERS)
-    misleading = Moments(np.full(width, 2.0), np.full(width, 5.0), np.eye(width), worth=0.001)
+    misleading = Moments(np.full(width, 2.0), np.full(width, 5.0), np.eye(width), effective_rows=0.001)
     moments = {MEAN: np.zeros(width), BETWEEN: 0.3 * np.eye(width), WITHIN: np.cov(table.matrix)}
     alone, helped = (
         prior.maximise(moments) for prior in (Prior(table.encoding), SharedPrior(table, misleading, 5))

@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..methods.encoding import Encoding
-from ..privacy.mechanism import Mechanism
 from ..privacy.queries import Query, Sum
 from ..schema import Floats
 from ..summary import Totals
 from . import shares
-from .rows import Rows
+from .rows import Intake
 from .shared import Moments
 
 MEAN, SQUARES = "sum", "squares of group means"
@@ -24,11 +23,17 @@ AIM, FIRST_ERROR = 0.05, 0.3
 MIN_OBSERVED = 0.1
 
 
-class Levels:
-    def __init__(self, rows: Rows, patients: float, mechanism: Mechanism, budget: float, times: int) -> None:
-        """The mean is released `times` times. With few patients it takes more of `budget`, as it is all
+class Means:
+    def __init__(self, intake: Intake, times: int) -> None:
+        """The mean is released `times` times. With few patients it takes more of the budget, as it is all
         that a site can fall back on for a column that it lacks."""
-        self._rows, self._mechanism, encoding = rows, mechanism, rows.table.encoding
+        patients, mechanism, budget, encoding = (
+            intake.patients,
+            intake.mechanism,
+            intake.budget,
+            intake.encoding,
+        )
+        self._rows, self._mechanism = intake.rows, mechanism
         self._observed = patients * observed_shares(encoding)
         self._weight = min(patients / max(encoding.rows, 1), 1)
         # Two standard deviations above a normal row's squared length.
