@@ -21,7 +21,7 @@ def patients(
         Path | None, typer.Option("--map", metavar="FILE", help="A table with the columns old and new.")
     ] = None,
     write_off: Annotated[
-        bool, typer.Option("--write-off", help="Never sum the patients who are in doubt.")
+        bool, typer.Option("--write-off", help="Leave the patients in doubt out of all totals.")
     ] = False,
     accept: Annotated[
         bool,
@@ -49,7 +49,7 @@ def patients(
         if id_map:
             say(f"{register.rename(_read_map(id_map)):,} patients keep their accounts under new ids.")
         if write_off:
-            say(f"{register.write_off():,} patients will not be summed again.")
+            say(f"{register.write_off():,} patients will be left out of all later totals.")
         if accept:
             register.accept()
         if forget:

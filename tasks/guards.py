@@ -46,8 +46,8 @@ def after_run(plan: Plan, site: str, cells: Cells) -> list[Action]:
 
 def held_back(site: str) -> str:
     return (
-        f"{site} has changed too little to be summed anew, or has changed during the run. It takes part with "
-        "the rows that it summed before, and the others are filled from the model."
+        f"{site} has changed too little for new totals, or has changed during the run. It takes part with "
+        "the rows that its last totals had, and the others are filled from the model."
     )
 
 

@@ -45,7 +45,7 @@ _DOUBTS: dict[Doubt, str] = {
     "respelt": "The ids of {n} have gained or lost leading zeros. Each keeps the old id's account.",
     "matched": (
         "The rows of {n} have turned up under other ids, and keep the old ids' accounts. If others have "
-        "changed both their ids and their values, they may be summed twice, and the bound fails for them. "
+        "changed both their ids and their values, they may be counted twice, and the bound fails for them. "
         "Keep ids the same in every export, or give a map with `cipherfill site patients --map`."
     ),
     "changed": (

@@ -197,7 +197,8 @@ def test_a_quorum_goes_ahead_with_more_noise_a_site_and_the_absent_one_catches_u
     consortium.amend(("roll_call = 4", "roll_call = 100"))
     assert consortium.run() == {}
     models = [read_shared_model(homes[name]) for name in ("nice", "lyon")]
-    assert models[0].model_dump_json() == models[1].model_dump_json() and models[0].effective_rows > three.effective_rows
+    assert models[0].model_dump_json() == models[1].model_dump_json()
+    assert models[0].effective_rows > three.effective_rows
     assert verify(consortium).count("is whole") == 2
     assert all(read_account(homes[name]).spent.max() <= rho_of(3, 1e-6) for name in consortium.tables)
     found = status(consortium, "nice")
