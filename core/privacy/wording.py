@@ -36,7 +36,7 @@ _MEANINGS = {
 
 
 TOTALS = {
-    "none": "Nothing was summed.",
+    "none": "No patient entered a total.",
     "noisy": "All its totals were noisy.",
     "exact": "Its totals were exact, and no privacy bound covers them.",
     "noisy and exact": "Some of its totals were noisy. Others were exact, and no privacy bound covers those.",

@@ -177,7 +177,7 @@ def test_a_rerun_with_nothing_new_spends_nothing_and_fills_from_the_last_model(t
     assert (facts["rounds"], "Too few patients are new" in facts["notices"][-1]) == (1, True)
 
     (home / "privacy/account").unlink()
-    assert "summed twice" in str(consortium.run(["coordinator", "lyon"])["lyon"])
+    assert "counted twice" in str(consortium.run(["coordinator", "lyon"])["lyon"])
 
 
 def test_an_aborted_run_counts_and_the_next_uses_what_is_left(tmp_path):
