@@ -144,7 +144,7 @@ class MultilevelImputer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
         frame = frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
         cells = parse(frame, schema, _LOCATE)
         (learned,) = run_in_the_clear([learn(cells, schema, settings, min_count=0)])
-        findings = find(cells, learned.census.encoding)
+        findings = find(cells, learned.census.encoding, survey=learned.survey)
         self.findings_ = by_column(findings)
         for notice in [*(f"{each.column!r}: {each.message}" for each in findings), *learned.notices]:
             warnings.warn(notice, ImputationWarning, stacklevel=3)

@@ -39,14 +39,12 @@ class Tally:
         distinct, counts = _counted(values[::stride])
         if stride == 1 or len(distinct) <= 2 * TAIL:
             return cls(*_counted(values))
-        inner = slice(TAIL, -TAIL)
-        below, above = (
-            _counted(values[values < distinct[TAIL]]),
-            _counted(values[values > distinct[-TAIL - 1]]),
-        )
+        distinct, counts = distinct[TAIL:-TAIL], stride * counts[TAIL:-TAIL]
+        ends, sizes = _counted(values[(values < distinct[0]) | (values > distinct[-1])])
+        cut = np.searchsorted(ends, distinct[0])
         return cls(
-            np.concatenate([below[0], distinct[inner], above[0]]),
-            np.concatenate([below[1], stride * counts[inner], above[1]]),
+            np.concatenate([ends[:cut], distinct, ends[cut:]]),
+            np.concatenate([sizes[:cut], counts, sizes[cut:]]),
         )
 
 
@@ -72,8 +70,11 @@ class Suspects:
         return sure
 
 
-def find_suspects(cells: Cells, schema: Schema) -> dict[int, Suspects]:
-    """By position, for each numeric column that has values."""
+Survey = Mapping[int, Suspects]
+"""By position, for each numeric column that has values."""
+
+
+def find_suspects(cells: Cells, schema: Schema) -> Survey:
     found = {
         at: _in_column(column, tally)
         for at, column in enumerate(schema.columns)
@@ -85,10 +86,10 @@ def find_suspects(cells: Cells, schema: Schema) -> dict[int, Suspects]:
     return {at: _with_known_codes(each, codes) for at, each in found.items()}
 
 
-def trusted_ranges(cells: Cells, schema: Schema) -> dict[int, Range]:
+def trusted_ranges(survey: Survey, schema: Schema) -> dict[int, Range]:
     """For the columns that have something to set aside: the range short of it."""
     ranges = {}
-    for at, suspects in find_suspects(cells, schema).items():
+    for at, suspects in survey.items():
         if len(aside := suspects.tally.distinct[suspects.set_aside(schema.columns[at])]):
             low, high = suspects.others[[0, -1]]
             below, above = aside[aside < low], aside[aside > high]
@@ -161,6 +162,10 @@ def _sentinels(distinct: Floats, counts: Indices) -> Flags:
 def _far_above(distinct: Floats, counts: Indices) -> Flags:
     """The values beyond a wide gap. It must be wide on a logarithmic scale too, or costs would have one."""
     tops = np.arange(max(len(distinct) // 2, 2), len(distinct) - 1)
+    # Most columns have no gap that is wide even by the laxest rule.
+    tops = tops[np.diff(distinct)[tops] > CODE_GAP * 2 * (distinct[tops] - distinct[tops // 2])]
+    if not len(tops):
+        return np.zeros(len(distinct), dtype=bool)
     beyond = counts.sum() - np.cumsum(counts)[tops]
     top, middle, after = distinct[tops], distinct[tops // 2], distinct[tops + 1]
     one_code = (tops >= len(distinct) - 3) & (counts[tops + 1] >= RECURS) & (beyond < counts.sum() / 3)

@@ -8,6 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
+from ..cells.wild import Survey, find_suspects
 from ..methods.census import NOTHING
 from ..methods.encoding import Profile
 from ..methods.possible import is_ticked
@@ -22,13 +23,13 @@ MAX_COMPARED_LEVELS = 100
 
 
 def look_alone(cells: Cells, schema: Schema) -> list[Finding]:
-    return by_cause(by_itself(cells, schema))
+    return by_cause(by_itself(cells, schema, find_suspects(cells, schema)))
 
 
-def by_itself(cells: Cells, schema: Schema) -> list[Finding]:
+def by_itself(cells: Cells, schema: Schema, survey: Survey) -> list[Finding]:
     """Column by column."""
     findings = [*cells.findings, *skip_logic(cells, schema), *_label_row(cells, schema)]
-    findings += look_at_numbers(cells, schema)
+    findings += look_at_numbers(cells, schema, survey)
     for column, values in zip(schema.columns, cells.values, strict=True):
         if column.numeric and len(np.unique(values[:GLANCE])) > 2:
             continue

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..cells.wild import SAMPLE, trusted_ranges, without_suspects
+from ..cells.wild import SAMPLE, Survey, find_suspects, trusted_ranges, without_suspects
 from ..methods.encoding import Encoding, Profile
 from ..methods.histogram import count_in
 from ..methods.possible import ENOUGH, FEW
@@ -19,11 +19,14 @@ from .numbers import WILD
 MIN_POOLED = 30
 
 
-def find(cells: Cells, pooled: Encoding, noisy: Sequence[NoisyCounts] | None = None) -> list[Finding]:
+def find(
+    cells: Cells, pooled: Encoding, noisy: Sequence[NoisyCounts] | None = None, survey: Survey | None = None
+) -> list[Finding]:
     """All of a site's findings. `noisy` has each column's counts, if the census was noisy."""
-    alone = by_itself(cells, pooled.table)
+    survey = survey or find_suspects(cells, pooled.table)
+    alone = by_itself(cells, pooled.table, survey)
     if noisy is not None or len(cells) < pooled.rows:
-        cells = without_suspects(cells, trusted_ranges(cells, pooled.table))
+        cells = without_suspects(cells, trusted_ranges(survey, pooled.table))
     if noisy is not None:
         return by_cause([*alone, *_beside_noisy(cells, pooled.table.columns, noisy)])
     # An exact census knows better than the site alone whether a column is ticks.

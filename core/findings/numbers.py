@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..cells.kinds import may_be_key
-from ..cells.wild import Suspects, Tally, find_suspects
+from ..cells.wild import Survey, Suspects, Tally
 from ..schema import Cells, Column, Finding, Floats, Remedy, Schema
 from ..spelling import name_key, spell, to_number
 
@@ -21,8 +21,7 @@ _SET_ASIDE = (
 )
 
 
-def look_at_numbers(cells: Cells, schema: Schema) -> Iterator[Finding]:
-    found = find_suspects(cells, schema)
+def look_at_numbers(cells: Cells, schema: Schema, found: Survey) -> Iterator[Finding]:
     for at, suspects in found.items():
         column, tally = schema.columns[at], suspects.tally
         yield from _outside_bounds(column, cells.values[at])
@@ -75,7 +74,7 @@ def _undeclared(column: Column, suspects: Suspects, codes: Floats, *, everywhere
     )
 
 
-def _also_true(codes: Floats, found: dict[int, Suspects], cells: Cells, schema: Schema) -> bool:
+def _also_true(codes: Floats, found: Survey, cells: Cells, schema: Schema) -> bool:
     """Whether a code for all columns would blank values that are in order."""
     levels = [to_number(level) for column in schema.columns for level in column.levels]
     return bool(np.isin(codes, levels).any()) or any(

@@ -49,8 +49,11 @@ def _range(profile: Profile, seen: Floats, noisy: bool) -> tuple[float, float] |
         len(seen) >= ENOUGH and seen.std() < OWN_SCALE * profile.scale[0]
     ):
         return own
-    # The inner ends of the outermost bins are surely within the observed range.
     first, last = np.flatnonzero(histogram.counts)[[0, -1]]
+    # Under noise the outermost bins hold many patients, and draws that stopped short would vary too little.
+    if noisy and len(seen) < ENOUGH:
+        return float(min([histogram.edges[first], *seen])), float(max([histogram.tops[last], *seen]))
+    # The inner ends of those bins are surely within the observed range.
     low, high = sorted([float(histogram.tops[first]), float(histogram.edges[last])])
     coarse = noisy | (histogram.counts[[first, last]] > histogram.counts.sum() / 10)
     if own:

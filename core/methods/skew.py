@@ -4,6 +4,7 @@ import numpy as np
 
 from ..schema import Floats
 from .encoding import Encoding, Logarithm, Profile
+from .histogram import Histogram
 
 MIN_SKEW = 0.9
 SHIFTS = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3)
@@ -15,6 +16,10 @@ def with_logarithms(encoding: Encoding) -> Encoding:
     return encoding.with_profiles(
         [each.model_copy(update={"log": _logarithm(each)}) for each in encoding.profiles]
     )
+
+
+def has_a_long_tail(histogram: Histogram) -> bool:
+    return abs(_skew(histogram.quantiles(_SHARES))) >= MIN_SKEW
 
 
 def _logarithm(profile: Profile) -> Logarithm | None:

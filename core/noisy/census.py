@@ -99,7 +99,9 @@ class Margin(Record):
         near = (np.abs(sizes - sizes[best]) <= NEAR) & (strength[best] > SURE + 0.5)
         needed = np.where(near | zero, SURE, CERTAIN)
         found = (scores > needed) | (_with_neighbours(triples > needed) > 0) & (scores > 1)
-        return np.flatnonzero(found)
+        # Zeros fill one bin, and so show first. They say nothing of the other values, unless those are few.
+        only_zeros = not found[~zero].any() and self.counts[zero].sum() < CROWDED * self.patients
+        return np.flatnonzero(found & (not only_zeros))
 
 
 def encoding_of(schema: Schema, margins: Sequence[Margin], sites: int) -> Encoding:
@@ -217,6 +219,11 @@ def updated(earlier: Histogram, edges: Floats, counts: Floats, noise: float) -> 
         return earlier
     first, last = np.flatnonzero(counts)[[0, -1]]
     return Histogram(edges=edges[first : last + 2], counts=counts[first : last + 1], unit=earlier.unit)
+
+
+def positive(estimates: Floats, noise: Floats | float) -> Floats:
+    """For noisy estimates of what cannot be negative. Cutting them off at zero would claim to know a zero."""
+    return np.asarray(noise / 2 * np.logaddexp(0, 2 * estimates / noise))
 
 
 def _is_crowded(histogram: Histogram) -> bool:

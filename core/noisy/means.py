@@ -10,7 +10,7 @@ from ..privacy.queries import Query, Sum
 from ..schema import Floats
 from ..summary import Totals
 from . import shares
-from .rows import Intake
+from .rows import Intake, projection
 from .shared import Moments
 
 MEAN, SQUARES = "sum", "squares of group means"
@@ -27,12 +27,8 @@ class Means:
     def __init__(self, intake: Intake, times: int) -> None:
         """The mean is released `times` times. With few patients it takes more of the budget, as it is all
         that a site can fall back on for a column that it lacks."""
-        patients, mechanism, budget, encoding = (
-            intake.patients,
-            intake.mechanism,
-            intake.budget,
-            intake.encoding,
-        )
+        patients, encoding = intake.patients, intake.encoding
+        mechanism, budget = intake.mechanism, intake.budget
         self._rows, self._mechanism = intake.rows, mechanism
         self._observed = patients * observed_shares(encoding)
         self._weight = min(patients / max(encoding.rows, 1), 1)
@@ -52,15 +48,18 @@ class Means:
         terms = residuals + table.by_row(rows.offsets) * rows.patterns.seen
         queries: dict[str, Query] = {MEAN: Sum(terms, self._bound, share=self._shares[MEAN], labels=labels)}
         if last and SQUARES in self._shares:
-            squares = table.by_row(rows.offsets**2 + rows.offset_variances) * rows.patterns.seen
-            bound = math.sqrt(len(labels)) / 2  # As if half of each column's variance lay between groups.
+            # Gaps and clipping leave a group's offset short of its mean. Its rows' residuals hold the rest.
+            offsets, variances = table.by_row(rows.offsets), rows.offset_variances[table.groups]
+            squares = (offsets**2 + 2 * offsets * residuals + variances) * rows.patterns.seen
+            bound = math.sqrt(len(labels))  # As if a fifth of each column's variance lay between groups.
             queries[SQUARES] = Sum(squares, bound, share=self._shares[SQUARES], labels=labels)
         return queries
 
     def updated(self, moments: Moments, queries: dict[str, Query], totals: Totals) -> Moments:
         """Each total counts by its precision, and by this run's share of all patients."""
         if MEAN in queries:
-            step = totals[MEAN] / self._observed
+            # A column's shares add up to one, so whatever would change their sum is noise.
+            step = projection(self._rows.table.encoding, totals[MEAN]) / self._observed
             moments = replace(moments, mean=moments.mean + self._gains(MEAN, queries[MEAN]) * step)
         if SQUARES in queries:
             step = totals[SQUARES] / self._observed - moments.between

@@ -28,21 +28,27 @@ TYPICAL_SQUARE = 1.3
 FAR = 30
 
 
+def projection(encoding: Encoding, vectors: Floats) -> Floats:
+    """Onto the space in which rows vary. A column's indicators add up to one, which rules out a direction."""
+    projected = vectors.copy()
+    for _, column, profile, span in encoding.modelled():
+        if not column.numeric:
+            projected[span] -= np.multiply.outer(profile.scale, profile.scale @ vectors[span])
+    return projected
+
+
 class Whitener:
     """For a covariance matrix. Symmetric roots, so that they are the same at all sites."""
 
     def __init__(self, encoding: Encoding, covariance: Floats) -> None:
-        # A column's indicators add up to one, so rows have no variance along the roots of its shares.
-        void = np.zeros_like(covariance)
-        for _, column, profile, span in encoding.modelled():
-            if not column.numeric:
-                void[span, span] = np.outer(profile.scale, profile.scale)
-        self.space: Floats = np.eye(len(void)) - void
+        identity = np.eye(len(covariance))
+        self.space = projection(encoding, identity)
+        void = identity - self.space
         values, vectors = np.linalg.eigh(self.space @ covariance @ self.space + void)
         roots = np.sqrt(np.clip(values, RIDGE, FAR))
         self.whiten: Floats = (vectors / roots) @ vectors.T @ self.space
         self.root: Floats = (vectors * roots) @ vectors.T @ self.space
-        self.covariance: Floats = self.root @ self.root + RIDGE * np.eye(len(void))
+        self.covariance: Floats = self.root @ self.root + RIDGE * identity
 
 
 class Rows:

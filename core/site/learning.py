@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..cells.wild import trusted_ranges, without_suspects
+from ..cells.wild import Survey, find_suspects, trusted_ranges, without_suspects
 from ..choice.candidates import Candidate, check_size, converged, iterate
 from ..choice.selection import DEFAULT_RANK, Choice, choose
 from ..methods.census import Census, take_census
@@ -36,6 +36,8 @@ class Learned:
     changes: list[float]
     converged: bool
     damped: bool = False
+    survey: Survey | None = None
+    """Of wild values, so that findings need not look for them again."""
 
     @property
     def notices(self) -> list[str]:
@@ -52,7 +54,8 @@ def learn(
     candidate: Candidate | None = None,
     census: Census | None = None,
 ) -> Steps[Learned]:
-    ranges = {} if settings.raw else trusted_ranges(cells, schema)
+    survey = {} if settings.raw else find_suspects(cells, schema)
+    ranges = trusted_ranges(survey, schema)
     given, cells = cells, without_suspects(cells, ranges)
     summed = with_small_groups_merged(cells, schema, min_count)
     census = census or (
@@ -84,7 +87,8 @@ def learn(
     if trees and isinstance(fit, GaussianFit):
         fit = refine(fit, table, settings.seed or 0)
     model = Model(format=2, encoding=encoding, fit=fit, raw=settings.raw)
-    return Learned(census, choice, model, model.decode(given, table, fit.fill(table)), changes, done, damped)
+    values = model.decode(given, table, fit.fill(table))
+    return Learned(census, choice, model, values, changes, done, damped, survey)
 
 
 def without_a_fit(cells: Cells, census: Census, encoding: Encoding, settings: Settings) -> Learned:

@@ -2,31 +2,32 @@
 
 import numpy as np
 
-from ..cells.wild import trusted_ranges, without_suspects
+from ..cells.wild import find_suspects, trusted_ranges, without_suspects
 from ..choice.candidates import Candidate, converged, gaussian_fits_in_memory, iterate
 from ..choice.selection import Choice
 from ..errors import InputError
-from ..methods.census import Census, subject_of, take_census
-from ..methods.encoding import Encoding, Logarithm, Profile, Table
+from ..methods.census import Census, subject_of
+from ..methods.encoding import Encoding, Table
 from ..methods.forest.fit import refine
 from ..methods.gaussian.conditional import encoded_gaps
 from ..methods.gaussian.fit import GaussianFit
 from ..methods.gaussian.fitter import GaussianFitter
 from ..methods.gaussian.prior import DEFAULT_PRIOR
 from ..methods.model import Model
-from ..methods.possible import ENOUGH, with_possible_values
-from ..methods.skew import with_logarithms
+from ..methods.possible import with_possible_values
+from ..methods.skew import has_a_long_tail
 from ..methods.svd.fit import PRIOR_ROWS, Components, SvdFit
 from ..methods.svd.fitter import column_weights
 from ..noisy.census import counts_of
 from ..noisy.encoding import MAX_AUTO_RANK, factor_rank, pooled_encoding
 from ..noisy.shared import Moments, SharedModel
 from ..randomness import shared_stream
-from ..schema import Cells, Column, Floats
+from ..schema import Cells, Floats
 from ..study import AUTO, Plan, Settings
 from ..summary import run_in_the_clear
 from .learning import Learned, without_a_fit
-from .own_prior import FAR, SharedPrior, Tuning, drawn_around
+from .own_encoding import bridge, own_encoding
+from .own_prior import SharedPrior, Tuning, drawn_around, sites_with_values, with_steady_between
 from .own_tuning import best_tuning
 
 TRIAL, FOR_DRAWS = Settings(tol=1e-4, max_iter=5), Settings(tol=1e-5, max_iter=30)
@@ -34,17 +35,20 @@ TRIAL, FOR_DRAWS = Settings(tol=1e-4, max_iter=5), Settings(tol=1e-5, max_iter=3
 
 def learn_at_site(cells: Cells, plan: Plan, shared: SharedModel, sites: int) -> Learned:
     pooled, settings = pooled_encoding(plan, shared.margins, sites), plan.model
-    ranges = {} if settings.raw else trusted_ranges(cells, plan.table)
+    ranges = {} if settings.raw else trusted_ranges(find_suspects(cells, plan.table), plan.table)
     sound, rank = without_suspects(cells, ranges), factor_rank(plan)
-    encoding = _own_encoding(sound, pooled, logs=settings.wants_trees and rank is None).trusting(ranges)
+    logs = settings.wants_trees and rank is None
+    encoding = own_encoding(sound, pooled, shared, logs=logs).trusting(ranges)
     encoding = encoding if settings.raw else with_possible_values(encoding, sound, noisy=True)
-    census = Census(pooled, [], _notices(pooled), counts_of(plan.table, shared.margins))
+    notices = _notices(pooled) + _unseen_tails(encoding) * bool(settings.draws)
+    census = Census(pooled, [], notices, counts_of(plan.table, shared.margins))
     if not encoding.width:
         return without_a_fit(cells, census, encoding, settings)
     table = encoding.encode(cells)
     fit: GaussianFit | SvdFit
     if rank is None:
-        fitter, _ = _fitted(table, shared.moments(_bridge(table, pooled)), sites, settings)
+        moments = _steadied(shared, pooled, sites).moments(bridge(table, pooled))
+        fitter, _ = _fitted(table, moments, settings)
         fit, changes, done = fitter.result(), fitter.changes, converged(fitter, settings.tol)
         candidate = Candidate(method="gaussian", prior=DEFAULT_PRIOR)
         if settings.wants_trees:
@@ -78,76 +82,35 @@ def sample_at_site(
 ) -> list[GaussianFit]:
     """All sites' m-th draws start from the same draw of the shared model, so that they belong together."""
     pooled, priors = pooled_encoding(plan, shared.margins, sites), []
-    bridge = _bridge(table, pooled)
-    fitter, tuning = _fitted(table, shared.moments(bridge), sites, FOR_DRAWS, for_draws=True)
+    bridged, shared = bridge(table, pooled), _steadied(shared, pooled, sites)
+    fitter, tuning = _fitted(table, shared.moments(bridged), FOR_DRAWS, for_draws=True)
     for number in range(plan.model.draws if pooled.width and shared.effective_rows else 0):
         random = shared_stream("noisy parameters", number, plan.model.seed or 0, shared.changed)
-        drawn = shared.with_moments(pooled, drawn_around(shared.moments(pooled), sites, random))
-        priors.append(SharedPrior(table, drawn.moments(bridge), sites, tuning))
+        drawn = drawn_around(shared.moments(pooled), sites_with_values(pooled, sites), random)
+        priors.append(SharedPrior(table, shared.with_moments(pooled, drawn).moments(bridged), tuning))
     (fits,) = run_in_the_clear([fitter.sample(plan.model.draws, private, priors)])
     return fits
 
 
+def _steadied(shared: SharedModel, pooled: Encoding, sites: int) -> SharedModel:
+    if not (pooled.width and shared.effective_rows):
+        return shared
+    steady = with_steady_between(shared.moments(pooled), sites_with_values(pooled, sites))
+    return shared.with_moments(pooled, steady)
+
+
 def _fitted(
-    table: Table, moments: Moments, sites: int, settings: Settings, *, for_draws: bool = False
+    table: Table, moments: Moments, settings: Settings, *, for_draws: bool = False
 ) -> tuple[GaussianFitter, Tuning]:
     if not gaussian_fits_in_memory(table.encoding):
         raise InputError("This site has too many groups for so many columns. Leave some columns out.")
-    prior = SharedPrior(table, moments, sites)
+    prior = SharedPrior(table, moments)
     trial = GaussianFitter(table, prior)
     run_in_the_clear([iterate(trial, TRIAL.tol, TRIAL.max_iter)])
     tuning = best_tuning(prior, table, trial.result(), for_draws=for_draws)
-    fitter = GaussianFitter(table, SharedPrior(table, moments, sites, tuning))
+    fitter = GaussianFitter(table, SharedPrior(table, moments, tuning))
     run_in_the_clear([iterate(fitter, settings.tol, settings.max_iter, damp=not settings.raw)])
     return fitter, tuning
-
-
-def _own_encoding(cells: Cells, pooled: Encoding, *, logs: bool) -> Encoding:
-    """With every column and level that either the site or the shared model has."""
-    (own,) = run_in_the_clear([take_census(cells, pooled.table, 0, histograms=logs)])
-    profiles = map(
-        _blend, pooled.table.columns, cells.values, with_logarithms(own.encoding).profiles, pooled.profiles
-    )
-    return Encoding(table=pooled.table, profiles=tuple(profiles), rows=len(cells), groups=len(cells.labels))
-
-
-def _blend(column: Column, values: Floats, own: Profile, pooled: Profile) -> Profile:
-    if not pooled.observed or (own.observed and not len(pooled.centre)):
-        return own
-    if column.numeric and own.observed >= ENOUGH and len(own.centre):
-        return own.model_copy(update={"histogram": pooled.histogram})
-    if column.numeric:
-        decimals = own.decimals if own.observed else pooled.decimals
-        if decimals is None and len(pooled.scale):
-            decimals = max(2 - int(np.floor(np.log10(pooled.scale[0]))), 0)
-        signed = pooled.signed or bool(own.observed and own.signed)
-        # On the pooled scale, one wild value among so few would make the covariance singular.
-        scale = np.maximum(pooled.scale, np.nanmax(np.abs(values - pooled.centre[:, None]), initial=0) / FAR)
-        return pooled.model_copy(
-            update={"observed": own.observed, "decimals": decimals, "signed": signed, "scale": scale}
-        )
-    counts = np.bincount(values[values == values].astype(np.intp), minlength=column.width).astype(float)
-    counts[list(pooled.levels)] += ENOUGH * (pooled.centre if len(pooled.centre) else 1)
-    if len(kept := np.flatnonzero(counts)) < 2:
-        return pooled.model_copy(update={"observed": own.observed})
-    shares = counts[kept] / counts.sum()
-    return Profile(observed=own.observed, centre=shares, scale=np.sqrt(shares), levels=tuple(kept.tolist()))
-
-
-def _bridge(table: Table, pooled: Encoding) -> Encoding:
-    """The site's encoding, but with the shared model's logarithms, in which to read that model.
-
-    Where the two differ, each is standardised on the site's values, so that one can stand in for the other.
-    """
-    encoding, profiles = table.encoding, list(table.encoding.profiles)
-    for each in table.variables:
-        ours, theirs = profiles[each.position], pooled.profiles[each.position]
-        log, seen = theirs.log, np.delete(table.matrix[each.span], each.gaps, axis=1)
-        if log and log != ours.log and seen.size:
-            logs = theirs.logged(ours.unlogged(encoding.in_units(each, seen)))
-            log = Logarithm(shift=log.shift, centre=logs.mean(), scale=max(logs.std(), log.scale / FAR))
-        profiles[each.position] = ours.model_copy(update={"log": log})
-    return encoding.with_profiles(profiles)
 
 
 def _notices(pooled: Encoding) -> list[str]:
@@ -167,6 +130,20 @@ def _notices(pooled: Encoding) -> list[str]:
     if unbounded:
         notice += f" It would help to declare the min and max of {', '.join(map(repr, unbounded))}."
     return [notice] if lost else []
+
+
+def _unseen_tails(own: Encoding) -> list[str]:
+    """The few patients in a long tail are lost in the noise, and only own values could supply it."""
+    skewed = [
+        column
+        for column, each in zip(own.table.columns, own.profiles, strict=True)
+        if not each.observed and each.histogram and has_a_long_tail(each.histogram)
+    ]
+    notice = (
+        f"{subject_of(skewed)} skewed, and absent at a site. Noisy totals do not show the far tail, so that "
+        "site's draws lack it. Do not estimate a mean or a total from them; use the sites that have values."
+    )
+    return [notice] if skewed else []
 
 
 def _as_svd(

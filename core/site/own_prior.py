@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..methods.encoding import Table
+from ..methods.encoding import Encoding, Table
 from ..methods.gaussian.conditional import encoded_gaps
 from ..methods.gaussian.fit import GaussianFit
 from ..methods.gaussian.prior import (
@@ -32,6 +32,11 @@ FAR = 100
 BETWEEN_PULL = 0.25
 # Noise can take a variance between groups to zero, and an absent column's draws would then be too sure.
 MIN_BETWEEN = 0.01
+# In standard deviations between groups. A site that lies further from a shared mean shows that the mean or
+# that spread is off, which must not move the columns that it lacks.
+MAX_OFFSET = 2
+# A drawn spread between groups is at most this many times the estimate, or few sites would give wild draws.
+MAX_GROWTH = 3
 # One site's groups say next to nothing of that covariance, so its draws stay close: degrees of freedom.
 BETWEEN_FREEDOM = 20
 
@@ -52,7 +57,7 @@ class Tuning:
 class SharedPrior(Prior):
     """With little signal in the totals, it is the prior of a site that works alone."""
 
-    def __init__(self, table: Table, shared: Moments, sites: int, tuning: Tuning | None = None) -> None:
+    def __init__(self, table: Table, shared: Moments, tuning: Tuning | None = None) -> None:
         super().__init__(table.encoding)
         width, seen = table.encoding.width, ~encoded_gaps(table)
         self.absent, self._mean = ~seen.any(axis=1), np.clip(shared.mean, -FAR, FAR)
@@ -65,8 +70,8 @@ class SharedPrior(Prior):
         spread = np.maximum(spread, np.sqrt(np.diag(covariance)))
         self._unpulled = correlation(covariance) * np.outer(spread, spread)
         self._within = self.for_absent(self._tuning.absent)
-        between = np.minimum(shared.between, FAR)
-        spread = np.sqrt((sites * between + np.median(between) + MIN_BETWEEN) / (sites + 1))
+        offsets = np.vecdot(table.matrix - self._mean[:, None], seen) / np.maximum(seen.sum(axis=1), 1)
+        spread = np.maximum(np.sqrt(np.minimum(shared.between, FAR)), np.abs(offsets) / MAX_OFFSET)
         self._between = _pulled(correlation(self._within), BETWEEN_PULL) * np.outer(spread, spread)
 
     def maximise(self, moments: Totals) -> GaussianFit:
@@ -133,13 +138,22 @@ def _variances(table: Table, seen: Flags, shared: Floats) -> Floats:
     return np.where(freedom >= ENOUGH, own, shared) + RIDGE
 
 
-def drawn_around(shared: Moments, sites: int, random: np.random.RandomState) -> Moments:
+def sites_with_values(pooled: Encoding, sites: int) -> Floats:
+    """For each encoded column. It is not released, so this takes it that whole sites have all the gaps."""
+    return np.maximum(sites * pooled.observed_shares, 1)
+
+
+def with_steady_between(shared: Moments, sites: Floats) -> Moments:
+    """A variance between k sites has k - 1 degrees of freedom. The average column's adds one more."""
+    return replace(shared, between=shared.between + (shared.between.mean() + MIN_BETWEEN) / sites)
+
+
+def drawn_around(shared: Moments, sites: Floats, random: np.random.RandomState) -> Moments:
     """As far from the released moments as the truth may be, for their noise and their sampling error."""
     width = len(shared.mean)
     freedom = max(shared.effective_rows + DEFAULT_PRIOR * width, 2 * width + 2)
     within = inverse_wishart(shared.within + RIDGE * np.eye(width), freedom, random)
-    # As in `Prior.perturb`; and a spread at most triples, or three sites would give wild draws.
-    between = shared.between * np.minimum(sites / random.chisquare(max(sites - 1.5, 1), width), 3**2)
+    between = shared.between * np.minimum(sites / random.chisquare(sites), MAX_GROWTH**2)
     error = np.sqrt(between / sites + np.diag(within) / freedom)
     return replace(
         shared, mean=shared.mean + error * random.standard_normal(width), between=between, within=within

@@ -13,8 +13,8 @@ from .fit import GroupPosterior
 # In posterior standard deviations: a one-sided 95% limit. More gives up the gain at typical sites, to lose
 # less at unusual ones.
 CAUTION = 1.645
-# In a smaller group the column may be missing by chance, and such groups' errors average out.
-MIN_ROWS = 30
+# A group of this many rows is moved half as far, as many small groups' errors average out.
+HALF_CAUTION = 10
 
 
 def cautious_means(table: Table, posterior: GroupPosterior) -> Floats:
@@ -22,12 +22,13 @@ def cautious_means(table: Table, posterior: GroupPosterior) -> Floats:
     spreads = np.sqrt(np.diagonal(posterior.covariances, axis1=1, axis2=2)).T
     for each in (each for each in table.variables if not each.numeric):
         gaps = np.bincount(table.groups[each.gaps], minlength=len(table.sizes))
-        lacking = (gaps == table.sizes) & (gaps >= MIN_ROWS)
+        lacking = gaps == table.sizes
         shares, commonest = (
             encoding.in_units(each, means[each.span, lacking]),
             encoding.centre[each.span].argmax(),
         )
-        rise = CAUTION * (spreads[each.span, lacking] * encoding.scale[each.span, None])[commonest]
+        caution = CAUTION * gaps[lacking] / (gaps[lacking] + HALF_CAUTION)
+        rise = caution * (spreads[each.span, lacking] * encoding.scale[each.span, None])[commonest]
         moved = rise / np.maximum(1 - shares[commonest], rise)
         shares *= 1 - moved
         shares[commonest] += moved

@@ -50,7 +50,7 @@ class _Section:
         imputed = residuals.take(self._gaps) + centre.take(self._gaps)
         self.change, self._imputed = float(np.sum((imputed - self._imputed) ** 2)), imputed
 
-        # The variance of a group's mean reaches a row's gaps only through their regression on its other cells.
+        # The variance of a group's mean reaches a row's gaps only through their regression on its values.
         precision, variance = conditional.precision, groups.covariances
         passed_on = (groups.gap_covariances @ precision @ variance).sum(axis=0)
         within = residuals @ residuals.T + groups.gap_covariances.sum(axis=0)

@@ -12,8 +12,10 @@ from cipherfill.core.cells.detection import detect_schema
 from cipherfill.core.cells.frames import complete
 from cipherfill.core.cells.parsing import locate_in, parse
 from cipherfill.core.methods.histogram import Histogram
-from cipherfill.core.noisy.census import updated
+from cipherfill.core.noisy.census import OCTAVES, Margin, updated
 from cipherfill.core.privacy import budget
+from cipherfill.core.schema import Column
+from cipherfill.core.site import after_noise
 from cipherfill.core.study import Plan, Privacy, Settings
 from cipherfill.core.summary import run_in_the_clear
 from cipherfill.tasks.work import OnOneMachine
@@ -28,15 +30,28 @@ def seeded_noise(monkeypatch):
     monkeypatch.setattr(secrets, "token_bytes", lambda size=32: random.bytes(size))
 
 
-def noisily(frame, epsilon=3, method="gaussian"):
-    """The completed table, and the first site's model."""
+def run_noisily(frame, epsilon=3, **settings):
+    """The schema, the sites' tables and their results."""
     schema = detect_schema([(frame, LOCATE)], group="site", by_dtype=True)[0]
-    plan = Plan(table=schema, model=Settings(method=method), privacy=Privacy(epsilon=epsilon))
+    plan = Plan(table=schema, model=Settings(**settings), privacy=Privacy(epsilon=epsilon))
     tables = [rows for _, rows in frame.groupby("site")]
     sites = [OnOneMachine(parse(rows, schema, LOCATE), plan, "").steps(len(tables)) for rows in tables]
-    learned = [finish().learned for finish in run_in_the_clear(sites)]
-    filled = [complete(rows, schema, each.values) for rows, each in zip(tables, learned, strict=True)]
-    return pd.concat(filled).loc[frame.index], learned[0]
+    return schema, tables, [finish() for finish in run_in_the_clear(sites)]
+
+
+def noisily(frame, epsilon=3, method="gaussian"):
+    """The completed table, and the first site's model."""
+    schema, tables, results = run_noisily(frame, epsilon, method=method)
+    filled = [complete(rows, schema, each.learned.values) for rows, each in zip(tables, results, strict=True)]
+    return pd.concat(filled).loc[frame.index], results[0].learned
+
+
+def absent_draws(truth, name, epsilon=3, draws=5):
+    """The draws of a column at the first site, which lacks it; and that site's notices."""
+    gappy = truth.assign(**{name: truth[name].mask(truth.site == "s0")})
+    schema, tables, results = run_noisily(gappy, epsilon, method="gaussian", draws=draws, tol=1e-4)
+    drawn = [complete(tables[0], schema, each)[name] for each in results[0].draws]
+    return pd.concat(drawn, axis=1), results[0].learned.notices
 
 
 def alone(frame, method="gaussian"):
@@ -49,8 +64,8 @@ def error(completed, truth, gappy, names):
     return np.sqrt(np.nanmean((completed[names] - truth[names]).where(gappy[names].isna()) ** 2))
 
 
-def sites(rows):
-    return [f"s{row % 3}" for row in range(rows)]
+def sites(rows, count=3):
+    return [f"s{row % count}" for row in range(rows)]
 
 
 def test_a_column_far_from_zero_is_resolved():
@@ -105,3 +120,54 @@ def test_a_stray_count_far_out_is_dropped_and_a_thin_bin_is_not():
     edges = np.array([-512.0, -256, 100, 125, 150, 175, 200])
     found = updated(earlier, edges, np.array([70.0, 10, 50, 150, 120, 80]), noise=35)
     assert found.edges.tolist() == [100, 125, 150, 175, 200] and found.counts.all()
+
+
+@pytest.mark.parametrize(("zeros", "located"), [(300, False), (950, True)])
+def test_zeros_alone_locate_a_column_only_if_nearly_all_values_are_zero(zeros, located):
+    counts = np.where(OCTAVES[:-1] == 0, zeros, 0.0)
+    margin = Margin(column=Column(name="cost", type="numeric"), counts=counts, patients=1000, noise=40)
+    assert bool(len(margin.occupied())) == located
+
+
+def test_draws_of_an_absent_number_keep_its_spread_under_heavy_noise():
+    x, y = np.random.default_rng(5).standard_normal((2, 900))
+    truth = pd.DataFrame({"x": x, "y": 100 + 10 * y, "site": sites(900, 5)})
+    assert np.mean([absent_draws(truth, "y", epsilon=1)[0].std().mean() for _ in range(3)]) > 8
+
+
+def test_draws_of_an_absent_category_have_a_level_that_the_noise_hid():
+    x = np.random.default_rng(6).standard_normal(900)
+    truth = pd.DataFrame({"x": x, "shock": np.where(np.arange(900) < 10, "yes", "no"), "site": sites(900)})
+    drawn, _ = absent_draws(truth, "shock", epsilon=1)
+    assert 0 < (drawn == "yes").mean(axis=None) < 0.15
+
+
+def test_the_shared_variance_between_sites_is_not_short_where_there_are_gaps(monkeypatch):
+    random, saved = np.random.default_rng(7), []
+    offsets = random.permuted(np.tile(np.linspace(-0.7, 0.7, 5), (6, 1)), axis=1)
+    values = offsets[:, np.arange(2000) % 5] + random.standard_normal((6, 2000))
+    truth = pd.DataFrame(values.T).add_prefix("x").assign(site=sites(2000, 5))
+    learn = after_noise.learn_at_site
+    monkeypatch.setattr(after_noise, "learn_at_site", lambda *given: saved.append(given[2]) or learn(*given))
+    noisily(with_gaps(truth, 0.3))
+    assert saved[0].between.mean() == pytest.approx(offsets.var(), rel=0.2)
+
+
+@pytest.mark.parametrize("skewed", [False, True])
+def test_a_site_is_told_that_draws_of_a_skewed_absent_column_lack_its_tail(skewed):
+    x, y = np.random.default_rng(8).standard_normal((2, 3000))
+    truth = pd.DataFrame({"x": x, "cost": np.exp(y) if skewed else y, "site": sites(3000)})
+    _, notices = absent_draws(truth, "cost", draws=2)
+    assert any("'cost' is skewed, and absent" in each for each in notices) == skewed
+
+
+def test_a_small_group_without_a_category_leans_toward_the_commonest_level():
+    random = np.random.default_rng(9)
+    site, x = np.arange(600) // 20, random.standard_normal(600)
+    scan = np.where(x + random.standard_normal(30)[site] + random.standard_normal(600) > -0.5, "done", "no")
+    gappy = pd.DataFrame({"x": x, "scan": scan, "site": [f"s{each}" for each in site]})
+    gappy["scan"] = gappy.scan.mask(site < 10)
+    imputer = MultilevelImputer("site", method="gaussian", random_state=0)
+    imputer.fit(gappy)
+    drawn = np.mean([each.scan[site < 10] == "done" for each in imputer.draw(gappy, m=10)])
+    assert np.asarray(imputer.memberships_)[site < 10, 0].mean() > drawn + 0.1

@@ -147,7 +147,7 @@ def test_totals_that_are_nearly_all_noise_leave_a_site_with_its_own_fit():
     misleading = Moments(np.full(width, 2.0), np.full(width, 5.0), np.eye(width), effective_rows=0.001)
     moments = {MEAN: np.zeros(width), BETWEEN: 0.3 * np.eye(width), WITHIN: np.cov(table.matrix)}
     alone, helped = (
-        prior.maximise(moments) for prior in (Prior(table.encoding), SharedPrior(table, misleading, 5))
+        prior.maximise(moments) for prior in (Prior(table.encoding), SharedPrior(table, misleading))
     )
     for part in ("mean", "between", "within"):
         np.testing.assert_allclose(getattr(helped, part), getattr(alone, part), atol=1e-3)
