@@ -75,16 +75,17 @@ class SvdFit(Record):
             feedback = np.array(
                 [(reader[each.span].T @ writer[each.span]).ravel() for each in table.variables]
             )
-            missing, identity = table.missing(), np.eye(rank)
+            missing, identity = table.missing(), np.eye(rank)[:, :, None]
             step_size = max(CHUNK // rank**2, 1)
             for first in range(0, len(table), step_size):
                 rows = slice(first, first + step_size)
-                systems = identity - (missing[:, rows].T.astype(float) @ feedback).reshape(-1, rank, rank)
-                targets = scores[:, rows].T[..., None]
+                systems = identity - (feedback.T @ missing[:, rows].astype(float)).reshape(rank, rank, -1)
+                targets = scores[:, rows]
                 if self.within.shrinkage.max() > 1 - 1e-4:
                     # Without shrinkage, a row with few observed cells leaves some scores open. Take 0.
-                    systems, targets = systems.mT @ systems + 1e-10 * identity, systems.mT @ targets
-                scores[:, rows] = np.linalg.solve(systems, targets)[..., 0].T
+                    targets = np.einsum("kir,kr->ir", systems, targets)
+                    systems = np.einsum("kir,kjr->ijr", systems, systems) + 1e-10 * identity
+                scores[:, rows] = _solutions(systems, targets)
         return reconstruct(table, offsets, writer, scores)
 
     def has_width(self, width: int) -> bool:
@@ -95,6 +96,19 @@ class SvdFit(Record):
 
     def between_share(self) -> float:
         return self.between.total / (self.between.total + self.within.total)
+
+
+def _solutions(systems: Floats, targets: Floats) -> Floats:
+    """(Q, rows), from (Q, Q, rows). Elimination in all rows at once beats LAPACK on such small systems.
+
+    They are positive definite up to the scale of each equation, so they need no pivoting.
+    """
+    equations = np.concatenate([systems, targets[:, None]], axis=1)
+    for k in range(len(equations)):
+        pivot = equations[k, k:] / equations[k, k]
+        equations[:, k:] -= equations[:, k, None] * pivot
+        equations[k, k:] = pivot
+    return equations[:, -1]
 
 
 def reconstruct(table: Table, offsets: Floats, writer: Floats, scores: Floats) -> Fills:
