@@ -16,8 +16,9 @@ SURVEYS_AND_TRIALS = ("GUSTO", "IMPACT", "NMES", "MedExp", "nhefs")
 # With whether the gaps are at random, or else depend on another column.
 LARGE = [
     *((name, True) for name in ("rotterdam", "NMES", "MedExp", "GUSTO", "IMPACT")),
-    *((name, False) for name in ("GUSTO", "IMPACT")),
+    *((name, False) for name in ("NMES", "GUSTO", "IMPACT")),
 ]
+LARGE_RUNS = 3
 # mice takes many minutes where there are many groups.
 DRAWN = ("heart", "opt", "Exam", "lung", "pbcseq", "rotterdam")
 
@@ -56,16 +57,28 @@ def run(options: argparse.Namespace) -> None:
 
 
 def beside_lightgbm(data: dict[str, pd.DataFrame]) -> Iterator[dict[str, str]]:
-    """On one mask, one after the other, so that their times compare."""
     for name, at_random in (each for each in LARGE if each[0] in data):
-        truth, random = data[name], np.random.default_rng(0)
-        visible = hide(truth, 0.1, random) if at_random else hide_by_another(truth, random)
-        row = {"Data": name, "Rows": f"{len(truth):,}", "Gaps": "At random" if at_random else "By a column"}
-        times = [time.process_time()]
-        row["`auto`"] = shown(errors(truth, visible, ours.federated(visible, method="auto")[0]))
-        times.append(time.process_time())
-        row["LightGBM"] = shown(errors(truth, visible, rivals.boosted_trees(visible)))
-        yield row | {"CPU seconds": "{:.1f} against {:.1f}".format(*np.diff([*times, time.process_time()]))}
+        truth, streams = data[name], map(np.random.default_rng, range(LARGE_RUNS))
+        hidden = [hide(truth, 0.1, each) if at_random else hide_by_another(truth, each) for each in streams]
+        *found, seconds = np.mean([_side_by_side(truth, each) for each in hidden], axis=0)
+        yield {
+            "Data": name,
+            "Rows": f"{len(truth):,}",
+            "Gaps": "At random" if at_random else "By a column",
+            **dict(zip(("`auto`", "LightGBM", "LightGBM, rounded"), map(shown, found), strict=True)),
+            "CPU seconds": "{:.1f} against {:.1f}".format(*seconds),
+        }
+
+
+def _side_by_side(truth: pd.DataFrame, visible: pd.DataFrame) -> list[tuple[float, float]]:
+    """One after the other, so that their times compare."""
+    start = time.process_time()
+    completed = ours.federated(visible, method="auto")[0]
+    middle = time.process_time()
+    boosted = rivals.boosted_trees(visible)
+    seconds = middle - start, time.process_time() - middle
+    whole = {name: 0 for name, each in visible.select_dtypes(float).items() if not (each.dropna() % 1).any()}
+    return [*(errors(truth, visible, each) for each in (completed, boosted, boosted.round(whole))), seconds]
 
 
 def draws(data: dict[str, pd.DataFrame], options: argparse.Namespace) -> Iterator[dict[str, str]]:

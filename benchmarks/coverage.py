@@ -1,19 +1,26 @@
-"""Are the draws honest about what is unknown? Coverage of intervals, on synthetic data."""
+"""Are the draws honest about what is unknown? Coverage of intervals, on synthetic and real data."""
 
 import argparse
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from cipherfill.core.schema import Cells, Column, Floats, Indices, Schema
 from cipherfill.core.study import Plan, Privacy, Settings
 
-from .datasets import PAGE
+from . import ours
+from .datasets import PAGE, hide_columns, real_data, sample
 from .page import publish, table
-from .simulated import run_study
+from .simulated import run_study, seeded_noise
 
 RUNS, DRAWS = 300, 5
+REAL = ("penguins", "opt", "heart", "IMPACT", "GUSTO", "rotterdam", "NMES", "MedExp")
+REAL_ROWS, REAL_RUNS = 1500, 10
+# A column is counted as skewed from this coefficient.
+SKEWED = 1
 SLOPE, SKEW = 0.5, 0.5
 SCHEMA = Schema(
     columns=(
@@ -103,18 +110,56 @@ def covered(scenario: Scenario, seed: int) -> Floats:
     return np.abs(pooled - [mean, SLOPE]) <= margins
 
 
+def absent_means(truth: pd.DataFrame, epsilon: float | None, seed: int) -> Iterator[tuple[str, bool]]:
+    """For each column that sites lose: its kind, and whether the draws' interval holds their mean of it.
+
+    A category's mean is the share of its commonest level.
+    """
+    visible = hide_columns(truth, np.random.default_rng(seed))
+    _, *draws = ours.with_draws(visible, epsilon, method="gaussian", draws=DRAWS, tol=1e-4, seed=seed)
+    for name, column in truth.items():
+        hidden = visible[name].isna() & column.notna()
+        values = pd.DataFrame([each[name][hidden].to_numpy() for each in (truth, *draws)])
+        if values.empty or values.isna().any(axis=None):
+            continue
+        if column.dtype == float:
+            kind = "Skewed numbers" if abs(column.skew()) >= SKEWED else "Other numbers"
+        else:
+            kind, values = "Categories", values == column.mode()[0]
+        true, *means = values.mean(axis=1)
+        margin = stats.t.ppf(0.975, DRAWS - 1) * np.sqrt(1 + 1 / DRAWS) * np.std(means, ddof=1)
+        yield kind, abs(np.mean(means) - true) <= margin
+
+
 def run(options: argparse.Namespace) -> None:
-    rows = []
+    for name, section in (("absent means", real), ("rubin", synthetic)):
+        with seeded_noise():
+            publish(PAGE, name, table(list(section(options))), options)
+
+
+def real(options: argparse.Namespace) -> Iterator[dict[str, object]]:
+    tables = [sample(each, REAL_ROWS) for name, each in real_data(options).items() if name in REAL]
+    for epsilon in (None, 3, 1):
+        seeds = range(1 if options.quick else REAL_RUNS)
+        found = [each for truth in tables for seed in seeds for each in absent_means(truth, epsilon, seed)]
+        by_kind = pd.DataFrame(found, columns=["kind", "held"]).groupby("kind").held
+        yield {"Totals": _totals(epsilon)} | {
+            kind: f"{held.mean():.0%} of {len(held)}" for kind, held in by_kind
+        }
+
+
+def _totals(epsilon: float | None) -> str:
+    return f"ε = {epsilon:g}" if epsilon else "Exact"
+
+
+def synthetic(options: argparse.Namespace) -> Iterator[dict[str, object]]:
     for each in SCENARIOS:
         mean, slope = np.mean([covered(each, seed) for seed in range(20 if options.quick else RUNS)], axis=0)
-        rows.append(
-            {
-                "Totals": f"ε = {each.epsilon:g}" if each.epsilon else "Exact",
-                "Rows": each.rows,
-                "y": "skewed" if each.skewed else "normal",
-                "Absent at a site": each.absent or "",
-                "Mean of y": f"{mean:.1%}",
-                "Slope": f"{slope:.1%}",
-            }
-        )
-    publish(PAGE, "rubin", table(rows), options)
+        yield {
+            "Totals": _totals(each.epsilon),
+            "Rows": f"{each.rows:,}",
+            "y": "skewed" if each.skewed else "normal",
+            "Absent at a site": each.absent or "",
+            "Mean of y": f"{mean:.1%}",
+            "Slope": f"{slope:.1%}",
+        }

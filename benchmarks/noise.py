@@ -11,15 +11,16 @@ from cipherfill.core.schema import Floats
 from . import ours, peers
 from .datasets import PAGE, errors, hide, hide_columns, real_data, sample, shown
 from .page import publish, table
+from .simulated import seeded_noise
 
 Data = dict[str, pd.DataFrame]
 Rows = Iterator[dict[str, str]]
 
 EPSILONS = (3, 1)
-RUNS, ABSENT_RUNS = 5, 2
+RUNS = 5
 # Data sets, and the most rows of each. Small and wide tables are where a site is likeliest to lose.
-SCATTERED = [("GUSTO", 300), ("nhefs", 400), ("heart", 920), ("nhefs", 1000)]
-ABSENT = [("penguins", 344), ("opt", 823), ("heart", 920), ("nhefs", 1000)]
+SCATTERED = [("GUSTO", 300), ("nhefs", 400), ("heart", 920), ("nhefs", 1000), ("IMPACT", 2000)]
+ABSENT = [("penguins", 344), ("CASchools", 420), ("opt", 823), ("heart", 920), ("nhefs", 1000)]
 LARGE = [("IMPACT", 2000), ("GUSTO", 2000), ("rotterdam", 2982)]
 RESERVE = 0.6
 
@@ -27,7 +28,8 @@ RESERVE = 0.6
 def run(options: argparse.Namespace) -> None:
     data = real_data(options)
     for name, section in (("noise", scattered), ("absent", absent), ("reserve", reserve)):
-        publish(PAGE, name, table(list(section(data, options))), options)
+        with seeded_noise():
+            publish(PAGE, name, table(list(section(data, options))), options)
 
 
 def scattered(data: Data, options: argparse.Namespace) -> Rows:
@@ -43,7 +45,7 @@ def scattered(data: Data, options: argparse.Namespace) -> Rows:
 
 def absent(data: Data, options: argparse.Namespace) -> Rows:
     for row, truth in _samples(data, ABSENT + LARGE):
-        masks = [hide_columns(truth, random) for random in _streams(ABSENT_RUNS, options)]
+        masks = [hide_columns(truth, random) for random in _streams(RUNS, options)]
         plain = _mean_errors(truth, masks, peers.mean)
         row["Mean or commonest level"] = shown(plain)
         for epsilon in (None, *EPSILONS):
@@ -56,7 +58,7 @@ def reserve(data: Data, options: argparse.Namespace) -> Rows:
     """Each table has both kinds of gaps, and each kind is scored by itself."""
     for row, truth in _samples(data, LARGE):
         found: dict[float, list[object]] = {0: [], RESERVE: []}
-        for random in _streams(ABSENT_RUNS, options):
+        for random in _streams(RUNS, options):
             visible = hide(lacking := hide_columns(truth, random), 0.1, random)
             for share, scores in found.items():
                 completed = ours.simulated(visible, 3, share, method="gaussian")

@@ -29,6 +29,13 @@ def simulated(
     frame: pd.DataFrame, epsilon: float | None = None, reserve: float | None = None, **settings: Any
 ) -> pd.DataFrame:
     """The same completed table in less time: the sites' totals are added in the clear."""
+    return _or_the_mean(with_draws(frame, epsilon, reserve, **settings)[0], frame)
+
+
+def with_draws(
+    frame: pd.DataFrame, epsilon: float | None = None, reserve: float | None = None, **settings: Any
+) -> list[pd.DataFrame]:
+    """Likewise: the completed table, then any draws. What the sites leave empty stays so."""
     locate, tables = locate_in("the table"), [rows for _, rows in frame.groupby(sites_of(frame))]
     schema = detect_schema([(frame, locate)], group=GROUP, by_dtype=True)[0].model_copy(
         update={"patient": ""}
@@ -36,8 +43,11 @@ def simulated(
     privacy = Privacy(epsilon=epsilon, exact=epsilon is None, reserve=reserve)
     plan = Plan(table=schema, model=Settings(**settings), privacy=privacy)
     results = run_study([parse(rows, schema, locate) for rows in tables], plan, seed=0)
-    sites = [complete(rows, schema, each.learned.values) for rows, each in zip(tables, results, strict=True)]
-    return _or_the_mean(pd.concat(sites).loc[frame.index], frame)
+    sites = [
+        [complete(rows, schema, values) for values in (each.learned.values, *each.draws)]
+        for rows, each in zip(tables, results, strict=True)
+    ]
+    return [pd.concat(each).loc[frame.index] for each in zip(*sites, strict=True)]
 
 
 def alone(frame: pd.DataFrame, **options: Any) -> pd.DataFrame:

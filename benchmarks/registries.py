@@ -5,10 +5,8 @@ The truth is the fit to all of a table's rows, with each site's own intercept.
 
 import argparse
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,7 +16,6 @@ from cipherfill.core.analyses.answer import Answer
 from cipherfill.core.analyses.families import likelihood
 from cipherfill.core.noisy.run import share_noisily
 from cipherfill.core.noisy.sharing import ModelKeeper
-from cipherfill.core.privacy import budget
 from cipherfill.core.schema import Cells, Column, Floats, Schema
 from cipherfill.core.study import Plan, Privacy, Settings
 from cipherfill.core.study.analysis import Analysis, Family
@@ -26,6 +23,7 @@ from cipherfill.core.study.formula import Formula
 from cipherfill.core.summary import run_in_the_clear
 
 from .page import DOCS, publish, table
+from .simulated import seeded_noise
 
 RESAMPLES, EPSILON = 50, 3
 PATIENT = "patient"
@@ -279,16 +277,6 @@ def synthetic_cases() -> Iterator[Case]:
         "Interaction", "y ~ x * drug", "binomial", x=x, drug=drug, y=events(0.5 * x * (1 + drug) - 1)
     )
     yield replace(interaction, gaps=True)
-
-
-def seeded_noise() -> AbstractContextManager[object]:
-    """Normal noise of the same variance as OpenDP's sampler gives, which is slower."""
-    random = np.random.default_rng(0)
-    return mock.patch.multiple(
-        budget,
-        add_noise=lambda numbers, scale: numbers + np.rint(random.normal(0, scale, numbers.shape)),
-        cost=lambda sensitivity, scale: (sensitivity / scale) ** 2 / 2,
-    )
 
 
 def run(options: argparse.Namespace) -> None:

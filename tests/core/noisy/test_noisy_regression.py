@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from benchmarks.registries import Case, exact_fit, noisy_answer, seeded_noise, synthetic_cases, trial
+from benchmarks.registries import Case, exact_fit, noisy_answer, synthetic_cases, trial
+from benchmarks.simulated import seeded_noise
 
 CASES = {each.name: each for each in synthetic_cases()}
 
