@@ -51,7 +51,9 @@ def read_patients(home: Path) -> tuple[Memory, Rows] | None:
     with validating(str(path)):
         header = _Header.model_validate_json(line)
     if header.sha256 != hashlib.sha256(body).hexdigest():
-        raise InputError(f"{path} is damaged, so patients could be counted twice. Restore its latest version.")
+        raise InputError(
+            f"{path} is damaged, so patients could be counted twice. Restore its latest version."
+        )
     width = len(header.columns)
     count = len(body) // (9 + 4 * width)
     keys, present = np.frombuffer(body, "<u8", count), np.frombuffer(body, bool, count, 8 * count)

@@ -50,7 +50,9 @@ def read_account(home: Path) -> Account:
     if path.exists():
         return _decode(path.read_bytes(), path)
     if next(home.glob(f"runs/*/{SPENT}"), None):
-        raise InputError(f"{path} is missing, so patients could be counted twice. Restore its latest version.")
+        raise InputError(
+            f"{path} is missing, so patients could be counted twice. Restore its latest version."
+        )
     return Account()
 
 
@@ -148,7 +150,9 @@ def _decode(content: bytes, path: Path) -> Account:
     with validating(str(path)):
         header = _Header.model_validate_json(line)
     if header.sha256 != hashlib.sha256(body).hexdigest():
-        raise InputError(f"{path} is damaged, so patients could be counted twice. Restore its latest version.")
+        raise InputError(
+            f"{path} is damaged, so patients could be counted twice. Restore its latest version."
+        )
     count = len(body) // (17 if header.format == 1 else 25)
     keys, spent = np.frombuffer(body, "<u8", count), np.frombuffer(body, "<f8", count, 8 * count)
     succeeded, reserved = (

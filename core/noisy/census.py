@@ -89,9 +89,6 @@ class Margin(Record):
         )
         scores = scores * ((OCTAVES[1:] > low) & (OCTAVES[:-1] <= high))
         triples = _with_neighbours(scores) / math.sqrt(3)
-        triples = np.maximum(
-            triples, np.minimum(triples, triples[::-1]) * math.sqrt(2)
-        )  # Values of either sign.
         strength = np.maximum(scores, triples)
         # Among so many octaves, noise now and then stands out. Far from the rest, it would wreck the scale.
         sizes, zero = np.log2(np.abs(OCTAVES[:-1]) + _POWERS[0]), OCTAVES[:-1] == 0

@@ -25,9 +25,6 @@ PRODUCTS = "cross-products"
 LAST_SHARE = 0.36
 # In effective rows for each dimension: from here on, four rounds beat two; and full steps beat short ones.
 MANY_ROWS, AMPLE_ROWS = 10, 45
-# Clipping flattens correlations. So the bound rises as long as the noise in a covariance stays below this,
-# up to a length that hardly any row has.
-AFFORDABLE_NOISE, MAX_SQUARE, MAX_SQUARE_MARGIN = 0.02, 10, 30
 # A step leaves every direction as much variance as noise could have taken from it, within these limits.
 # Less would make the next round's whitening blow that noise up.
 VARIANCE_FLOOR = 0.05, 0.7
@@ -56,7 +53,7 @@ def learn_covariance(intake: Intake, moments: Moments, save: Callable[[Moments],
 
         noise = batch.bound * mechanism.noise(scatter.share) / patients
         moments = replace(
-            means.updated(moments, queries, totals),
+            means.updated(moments, totals),
             within=batch.covariance(whitener, totals[PRODUCTS], noise),
             effective_rows=batch.earlier_rows + _effective_rows(encoding, patients, noise),
         )
@@ -78,8 +75,7 @@ class _Batch:
     @classmethod
     def planned(cls, encoding: Encoding, patients: float, earlier_rows: float, noise: float) -> "_Batch":
         """`noise` is that of the last round's total, for a bound of 1."""
-        least, most = TYPICAL_SQUARE * encoding.rank, MAX_SQUARE * encoding.rank + MAX_SQUARE_MARGIN
-        bound = float(np.clip(AFFORDABLE_NOISE * patients / noise, least, most))
+        bound = TYPICAL_SQUARE * encoding.rank
         expected_rows = _effective_rows(encoding, patients, bound * noise / patients)
         return cls(encoding, patients, bound, expected_rows, earlier_rows)
 
@@ -97,9 +93,7 @@ class _Batch:
         """One step of EM from the whitener's covariance. `noise` is that of a variance."""
         rank, space = self.encoding.rank, whitener.space
         step = space @ (total / self.patients / _unclipped_share(rank, self.bound)) @ space - space
-        if self.afresh:  # James and Stein's shrinkage.
-            step *= max(1 - noise**2 * rank * (rank + 1) / 2 / max(float(np.sum(step**2)), 1e-300), 0)
-        else:
+        if not self.afresh:
             rows = _effective_rows(self.encoding, self.patients, noise)
             step *= rows / (rows + self.earlier_rows)
         # Short steps keep what few rows can tell near zero. With many rows, they would flatten draws' slopes.

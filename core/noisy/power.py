@@ -37,7 +37,7 @@ def learn_components(intake: Intake, moments: Moments, save: Callable[[Moments],
         product = Products(terms, bound, block.T @ terms, share=means.left * share, labels=encoding.labels)
         queries: dict[str, Query] = {PRODUCTS: product, **extra}
         totals = yield from mechanism.release("noisy power step", queries)
-        moments, extra = means.updated(moments, queries, totals), {}
+        moments, extra = means.updated(moments, totals), {}
         # Dividing by the observed share is right off the diagonal, and once too often on it.
         image = totals[PRODUCTS] / patients - (1 - BETWEEN) * (1 / seen - 1) * block
         block = orthonormal(image)

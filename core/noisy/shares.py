@@ -33,9 +33,7 @@ CENSUS = ROWS + COUNTS + WHOLE + sum(ZOOMS) + sum(CLOSER)
 """The most that it spends."""
 
 # Shares of what the census leaves.
-MEANS = (0.08, 0.5)
-"""The least and the most. The fewer the patients, the more."""
-SPREADS = 0.03
+MEANS, SPREADS = 0.15, 0.03
 
 # Shares of the rest. For each round: of the group means before it, and of its cross-products.
 # Rows are centred from the start, or the first total less the last would be the scatter of sites' means.

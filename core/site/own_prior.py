@@ -22,14 +22,11 @@ from ..noisy.shared import Moments
 from ..schema import Flags, Floats
 from ..summary import Totals
 
-# What the shared mean and the shared variances between groups are worth at best, in groups. They get half
-# of that if the shared covariance counts for this many rows for each encoded column.
-SHARED_GROUPS, HALF_WORTH = 3, 20
+# The shared mean counts for at most this many groups, and for half of that if the shared covariance counts
+# for this many rows for each encoded column. Totals that are nearly all noise then leave a site's fit alone.
+SHARED_GROUPS, HALF_WEIGHT_ROWS = 3, 20
 # In the site's standard deviations. A shared mean or variance beyond this is cut back, against overflow.
 FAR = 100
-# Sites differ partly through their mix of patients, so the correlations within groups say something of those
-# between them, which are not released. They are pulled this far toward none.
-BETWEEN_PULL = 0.25
 # Noise can take a variance between groups to zero, and an absent column's draws would then be too sure.
 MIN_BETWEEN = 0.01
 # In standard deviations between groups. A site that lies further from a shared mean shows that the mean or
@@ -65,14 +62,12 @@ class SharedPrior(Prior):
         spread = np.sqrt(_variances(table, seen, np.diag(covariance)))
         self._shared = correlation(covariance) * np.outer(spread, spread)
         self._shared_rows, self._rows = shared.effective_rows, self._tuning.weight * shared.effective_rows
-        self._groups = SHARED_GROUPS * self._rows / (self._rows + HALF_WORTH * width)
-        # A column that hardly varies here must not get a steeper slope for it.
-        spread = np.maximum(spread, np.sqrt(np.diag(covariance)))
-        self._unpulled = correlation(covariance) * np.outer(spread, spread)
+        self._groups = SHARED_GROUPS * self._rows / (self._rows + HALF_WEIGHT_ROWS * width)
         self._within = self.for_absent(self._tuning.absent)
         offsets = np.vecdot(table.matrix - self._mean[:, None], seen) / np.maximum(seen.sum(axis=1), 1)
         spread = np.maximum(np.sqrt(np.minimum(shared.between, FAR)), np.abs(offsets) / MAX_OFFSET)
-        self._between = _pulled(correlation(self._within), BETWEEN_PULL) * np.outer(spread, spread)
+        # Correlations between groups are not released. Sites differ by their mix of patients, so borrow.
+        self._between = correlation(self._within) * np.outer(spread, spread)
 
     def maximise(self, moments: Totals) -> GaussianFit:
         groups = self._encoding.groups
@@ -98,7 +93,7 @@ class SharedPrior(Prior):
 
     def for_absent(self, pull: float) -> Floats:
         """The covariance by which the columns that the site lacks are predicted."""
-        return _pulled(self._unpulled, pull)
+        return _pulled(self._shared, pull)
 
     def _fit(self, mean: Floats, between: Floats, within: Floats) -> GaussianFit:
         """A column that the site lacks keeps its shared regression on the rest: own rows cannot change it."""
