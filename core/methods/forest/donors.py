@@ -14,8 +14,10 @@ from ..gaussian.fit import GaussianFit, draw_levels
 from .trees import grow
 
 MIN_DONORS, MAX_DONORS = 8, 3000
-NUMBERS_LEAF, LEVELS_LEAF = 6, 40
+NUMBERS_LEAF, LEVELS_LEAF, MAX_LEAVES = 6, 40, 150
 FEATURES_TRIED = 0.8
+# In standard deviations: a histogram whose deciles are all this close to normal ones is taken for normal.
+NEARLY_NORMAL = 0.35
 
 
 def draw_from_donors(fit: GaussianFit, table: Table, random: np.random.Generator) -> Fills:
@@ -107,7 +109,7 @@ def _leaves(
     tree = grow(
         features[: len(targets)],
         np.ascontiguousarray(targets),
-        max(leaf, len(targets) // 150),
+        max(leaf, len(targets) // MAX_LEAVES),
         FEATURES_TRIED,
         seeded,
     )
@@ -126,4 +128,4 @@ def _in_pooled_shape(table: Table, variable: Variable) -> Floats:
         return encoding.standardised(variable, profile.logged(numbers)[None])
 
     probes = ndtri(np.linspace(0.1, 0.9, 9))[None]
-    return shaped(drawn) if np.abs(shaped(probes) - probes).max() > 0.35 else drawn
+    return shaped(drawn) if np.abs(shaped(probes) - probes).max() > NEARLY_NORMAL else drawn
