@@ -23,7 +23,7 @@ from .datasets import PAGE
 from .page import publish, table
 from .simulated import run_study
 
-RUNS, SLOW_RUNS, DRAWS = 500, 30, 5
+RUNS, SLOW_RUNS, DRAWS = 150, 20, 5
 EFFECT = 0.5
 # As uneven as the 28 cohorts of Audigier and others (2018), from 18 to 1,834 rows.
 UNEVEN = tuple(np.geomspace(18, 1834, 28).round().astype(int).tolist())
