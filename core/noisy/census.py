@@ -33,6 +33,8 @@ BIN_SIGNAL, MIN_BINS, MAX_BINS = 5, 4, 24
 MIN_TAIL = 0.005
 # Bins are made to hold equal shares. If two neighbours get this share, the spread has yet to show.
 CROWDED = 0.8
+# If this share of a column's patients lies beyond one end of its histograms, noise has passed for an octave.
+ASTRAY = 2 / 3
 
 
 class Margin(Record):
@@ -174,7 +176,7 @@ def locate(cells: Cells, margins: list[Margin], patients: float, mechanism: Mech
     found, located = {j: each for j, each in starts.items() if each}, list(margins)
     if not found:
         return located
-    recorded = dict.fromkeys(found, 0.0)
+    recorded, missed = dict.fromkeys(found, 0.0), dict.fromkeys(found, 0.0)
     for number, share in enumerate(ZOOMS + CLOSER):
         wanted = {j: each for j, each in found.items() if number < len(ZOOMS) or _is_crowded(each)}
         if not wanted:
@@ -185,14 +187,14 @@ def locate(cells: Cells, margins: list[Margin], patients: float, mechanism: Mech
         totals = yield from mechanism.release("noisy histograms", {"bins": _by_column(lists, share)})
         pieces = np.split(totals["bins"], np.cumsum([len(at) - 1 for at in edges.values()])[:-1])
         for (j, at), counts in zip(edges.items(), pieces, strict=True):
-            found[j] = updated(found[j], at, counts, noise)
             if number < len(ZOOMS):
                 recorded[j] += math.fsum(counts) / patients / len(ZOOMS)
+                missed[j] += _beyond(found[j], at, counts) / patients / len(ZOOMS)
+            found[j] = updated(found[j], at, counts, noise)
     noise = mechanism.noise(ZOOMS[-1]) * math.sqrt(len(found))
     for j, share in recorded.items():
-        if share * patients > LIKELY * math.sqrt(MIN_BINS) * noise or (
-            len(margins[j].occupied()) and share > 0
-        ):
+        shows = share * patients > LIKELY * math.sqrt(MIN_BINS) * noise or len(margins[j].occupied())
+        if shows and missed[j] < ASTRAY * share:
             located[j] = margins[j].model_copy(update={"histogram": found[j], "recorded": min(share, 1)})
     return located
 
@@ -221,6 +223,12 @@ def updated(earlier: Histogram, edges: Floats, counts: Floats, noise: float) -> 
 def positive(estimates: Floats, noise: Floats | float) -> Floats:
     """For noisy estimates of what cannot be negative. Cutting them off at zero would claim to know a zero."""
     return np.asarray(noise / 2 * np.logaddexp(0, 2 * estimates / noise))
+
+
+def _beyond(earlier: Histogram, edges: Floats, counts: Floats) -> float:
+    """The larger of the two open end bins, if it lies outside the earlier histogram."""
+    outside = [edges[1] <= earlier.edges[0], edges[-2] >= earlier.edges[-1]]
+    return float(counts[[0, -1]][outside].max(initial=0))
 
 
 def _is_crowded(histogram: Histogram) -> bool:

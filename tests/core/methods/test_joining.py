@@ -12,9 +12,10 @@ from cipherfill.core.cells.detection import detect_schema
 from cipherfill.core.cells.frames import complete
 from cipherfill.core.cells.parsing import locate_in, parse
 from cipherfill.core.methods.histogram import Histogram
-from cipherfill.core.noisy.census import OCTAVES, Margin, updated
+from cipherfill.core.noisy.census import OCTAVES, Margin, locate, updated
 from cipherfill.core.privacy import budget
-from cipherfill.core.schema import Column
+from cipherfill.core.privacy.mechanism import Keeper, Mechanism
+from cipherfill.core.schema import Cells, Column
 from cipherfill.core.site import after_noise
 from cipherfill.core.study import Plan, Privacy, Settings
 from cipherfill.core.summary import run_in_the_clear
@@ -171,3 +172,18 @@ def test_a_small_group_without_a_category_leans_toward_the_commonest_level():
     imputer.fit(gappy)
     drawn = np.mean([each.scan[site < 10] == "done" for each in imputer.draw(gappy, m=10)])
     assert np.asarray(imputer.memberships_)[site < 10, 0].mean() > drawn + 0.1
+
+
+@pytest.mark.parametrize(("octave", "located"), [(2.0**39, False), (2.0**-9, False), (16, True)])
+def test_a_column_is_not_located_where_only_noise_stood_out(octave, located):
+    column = Column(name="dose", type="numeric")
+    margin = Margin(column=column, counts=300.0 * (OCTAVES[:-1] == octave), patients=450, noise=60)
+    doses = np.exp(3 + 0.5 * np.random.default_rng(10).standard_normal((3, 150)))
+
+    def site(values):
+        mechanism = Mechanism(Privacy(epsilon=1), 3, np.arange(150, dtype=np.uint64), "id", Keeper())
+        mechanism.enrol(1)
+        return locate(Cells([values], np.zeros(150, dtype=np.intp), ("",)), [margin], 450, mechanism)
+
+    for _ in range(10):
+        assert bool(run_in_the_clear(list(map(site, doses)))[0][0].histogram) == located
