@@ -200,7 +200,7 @@ def errors(truth: pd.DataFrame, visible: pd.DataFrame, completed: pd.DataFrame) 
         if hidden[categories.columns].any(axis=None)
         else np.nan
     )
-    return float(np.sqrt(np.mean(misses**2))), float(wrong_share)
+    return float(np.sqrt(np.mean(misses**2)) if misses.size else np.nan), float(wrong_share)
 
 
 def shown(scores: Iterable[float]) -> str:
