@@ -90,11 +90,12 @@ class Margin(Record):
             np.inf if column.max is None else column.max,
         )
         scores = scores * ((OCTAVES[1:] > low) & (OCTAVES[:-1] <= high))
-        triples = _with_neighbours(scores) / math.sqrt(3)
-        strength = np.maximum(scores, triples)
-        # Among so many octaves, noise now and then stands out. Far from the rest, it would wreck the scale.
         sizes, zero = np.log2(np.abs(OCTAVES[:-1]) + _POWERS[0]), OCTAVES[:-1] == 0
-        best = np.where(_with_neighbours(zero) > 0, 0, strength).argmax()
+        # Zeros are no evidence for the octaves beside them, one of which is negative.
+        triples = _with_neighbours(scores * ~zero) / math.sqrt(3)
+        strength = np.maximum(scores * ~zero, triples)
+        # Among so many octaves, noise now and then stands out. Far from the rest, it would wreck the scale.
+        best = strength.argmax()
         near = (np.abs(sizes - sizes[best]) <= NEAR) & (strength[best] > SURE + 0.5)
         needed = np.where(near | zero, SURE, CERTAIN)
         found = (scores > needed) | (_with_neighbours(triples > needed) > 0) & (scores > 1)

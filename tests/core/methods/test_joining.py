@@ -187,3 +187,11 @@ def test_a_column_is_not_located_where_only_noise_stood_out(octave, located):
 
     for _ in range(10):
         assert bool(run_in_the_clear(list(map(site, doses)))[0][0].histogram) == located
+
+
+def test_many_zeros_do_not_make_noise_beside_them_pass_for_negative_values():
+    zero, usual = np.searchsorted(OCTAVES, [0, 64])
+    counts = np.zeros(len(OCTAVES) - 1)
+    counts[[zero - 1, zero, usual]] = 60, 600, 900
+    margin = Margin(column=Column(name="cost", type="numeric"), counts=counts, patients=1500, noise=40)
+    assert margin.occupied().tolist() == [zero, usual]
