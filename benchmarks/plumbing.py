@@ -123,7 +123,7 @@ def prefect(federation: Federation) -> Rows:
     (plain,), (inside, whole) = fastest(federation.encrypted), min(runs)
     each = 1000 * (inside - plain) / tasks
     measured = (
-        f"{each:.1f} ms ({tasks} tasks); {whole - inside:.1f} s more to start the flow and see it recorded"
+        f"{each:.1f} ms for each of {tasks} tasks; {whole - inside:.1f} s more to start and record the flow"
     )
     yield row("Prefect, server running", measured)
     measured = f"{start_up:.0f} s with a new database and the import; {again:.0f} s after that"
