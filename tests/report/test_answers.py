@@ -204,7 +204,8 @@ def test_from_files_to_a_table_and_a_figure(question, columns, privacy, tmp_path
     frame.loc[::9, "stage"] = np.nan
     files = save({name: frame[k::3] for k, name in enumerate("abc")}, tmp_path)
     options = "--family", family, "--formula", *formula, "--method", "gaussian", "--draws", "2", *privacy
-    output = cli("analyze", *files, "--out", out, "--no-prefect", *options)
+    # Noise can suggest a long tail, and a mean is then withheld unless the column has bounds.
+    output = cli("analyze", *files, "--out", out, "--no-prefect", "--bounds", "age=10:120", *options)
     table = pd.read_csv(out / "analysis/model.csv")
     assert list(table.columns)[: len(columns.split())] == columns.split()
     new, age = table[table.group == "new"].iloc[0], frame.age[frame.arm == "new"].mean()
